@@ -1,0 +1,55 @@
+"""The two ways a run can go wrong, and how faults in the input are gathered and worded."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+MOST_FAULTS_SHOWN = 30
+
+
+class InputError(ValueError):
+    """Bad input. Each of `faults` names a file, a place in it and the remedy."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = list(faults)
+
+    def __str__(self) -> str:
+        shown = self.faults[:MOST_FAULTS_SHOWN]
+        hidden = len(self.faults) - len(shown)
+        return "\n".join([*shown, f"... and {hidden} more."] if hidden else shown)
+
+
+class RunError(RuntimeError):
+    """The input was sound, but the run could not finish."""
+
+
+class Faults:
+    """Gathers faults, so that the user hears of all of them at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, fault: str) -> None:
+        if fault not in self.found[-MOST_FAULTS_SHOWN:]:
+            self.found.append(fault)
+
+    @contextmanager
+    def collect(self) -> Iterator[None]:
+        """Keep the faults that the block raises, and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            for fault in error.faults:
+                self.add(fault)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return ' Did you mean "x"?' for the nearest choice, or "" when none is near."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return f' Did you mean "{by_lower[nearest[0]]}"?' if nearest else ""

@@ -1,0 +1,73 @@
+"""All that passes between the operator and the agents.
+
+A *node* is a bus that has devices. Arrays run over the nodes of the whole fleet, then over the
+slots of the horizon. Agents send sums for each node, never a row for each device.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import TypeVar
+
+from hertzfleet.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What agents tell the operator once, before a slot's first price."""
+
+    scheduled_kw: Floats  # (nodes, horizon): Σ p̄
+    # The plan nearest to the schedule that the devices can follow, whatever the price.
+    resting_kw: Floats  # (nodes, horizon): Σ Δp of that plan
+    resting_cost: Floats  # (nodes,)
+    base_slope: Floats  # (nodes,): S₀ = Σ 1/(2a), in kW per unit of price
+    # Stored energy above soc_min, and room below soc_max, both as seen from the grid.
+    energy_kwh: Floats  # (nodes,): Σ ηd (E − E_min)
+    room_kwh: Floats  # (nodes,): Σ (E_max − E) / ηc
+    # The most that Δp can be in the current slot, each way, as non-negative sums.
+    up_kw: Floats  # (nodes,)
+    down_kw: Floats  # (nodes,)
+
+
+@dataclass(frozen=True)
+class Prices:
+    """One round's question."""
+
+    slot: int
+    price_per_kwh: Floats  # (nodes, horizon)
+    want_slope: bool = False
+
+
+@dataclass(frozen=True)
+class Response:
+    """The devices' summed best response to one `Prices`."""
+
+    regulation_kw: Floats  # (nodes, horizon): y = Σ Δp
+    cost: Floats  # (nodes,): the plans' private cost over the horizon, without payments
+    slope: Floats | None = None  # (nodes, horizon, horizon): S = ∂y/∂π
+
+
+@dataclass(frozen=True)
+class Order:
+    """What to apply in the current slot: a blend of plans that the devices already offered.
+
+    A device at node n applies Σₖ weights[k, n] · (its response to plans[k]), plus what the weights
+    leave of 1 times its resting plan. Any such blend is within its limits, which are convex.
+    """
+
+    slot: int
+    plans: tuple[Floats, ...]  # prices, each (nodes, horizon)
+    weights: Floats  # (plans, nodes), non-negative; a column sums to at most 1
+    price_per_kwh: Floats  # (nodes,): what Δp is paid
+    # The feeder's last resort: multiply net power by this, overriding ramps and schedules.
+    keep_share: Floats | None = None  # (nodes,), from 0 to 1
+
+
+Summable = TypeVar("Summable", Outlook, Response)
+
+
+def total(parts: Sequence[Summable]) -> Summable:
+    """Add up several actors' messages, field by field."""
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*(None if f[0] is None else reduce(add, f) for f in fields))  # type: ignore[arg-type]
