@@ -1,0 +1,223 @@
+"""Frequency, load and prices on a run's slots, from files or from the synthetic models."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.data.instants import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    say_duration,
+    say_time,
+    to_moment,
+    to_ns,
+)
+from hertzfleet.data.sources import FrequencySource, Kind, SeriesSource, as_paths
+from hertzfleet.data.synthetic import FREQUENCY_MODELS, synthetic_frequency, synthetic_load
+from hertzfleet.data.timeseries import Series
+from hertzfleet.data.zones import zone_named
+from hertzfleet.errors import Faults, InputError
+from hertzfleet.settings import TimeSettings
+
+MOST_HISTORY_SLOTS = 50_000_000
+
+
+@dataclass(frozen=True)
+class FrequencyRecord:
+    deviation_hz: Floats  # (slots,)
+    history_hz: Floats  # slot means, oldest first; NaN in long gaps
+    history_start: datetime  # of history_hz[0], by the file's clock
+    history_adjoins_run: bool  # whether history_hz[-1] is the slot just before the run
+    run_start_in_file: datetime
+    notes: list[str]
+    synthetic: bool
+    nominal_hz: float | None = None  # None if the file holds deviations and no key gives it
+
+
+@dataclass(frozen=True)
+class LoadRecord:
+    scale: Floats  # (slots,): multiplies each bus's nominal load; its mean is 1
+    notes: list[str]
+    synthetic: bool
+
+
+def read_series(source: SeriesSource, kind: Kind) -> Series:
+    """Read a source's files into one series, at their own step."""
+    # Imported here because synthetic runs need neither pandas nor Arrow.
+    from hertzfleet.data.reading import read_files
+
+    if not source.files:
+        raise InputError(f"The {kind} series has no file. Set `file`.")
+    return read_files(source, kind)
+
+
+def frequency_for_run(
+    source: FrequencySource, time: TimeSettings, seed: int, history_slots: int
+) -> FrequencyRecord:
+    """The run's deviations, and the history that a policy may learn from."""
+    start = _start_in_file(source, time, time.step * time.slots)
+    faults = Faults()
+    series = earlier = None
+    with faults.collect():
+        if source.files:
+            series = read_series(source, "frequency")
+            start = _start_in_series(source, series, start)
+            deviation_hz, notes = _over_run(series, start, time.step, time.slots)
+        else:
+            deviation_hz = synthetic_frequency(source.imitate, start, time.step, time.slots, seed)
+            label = FREQUENCY_MODELS[source.imitate].label
+            notes = [f"Frequency is synthetic, with the statistics of the {label} record."]
+    with faults.collect():
+        if source.history_file and history_slots:
+            files = as_paths(source.history_file)
+            earlier = read_series(source.model_copy(update={"file": files}), "frequency")
+    faults.raise_any()
+
+    history_start, history_hz = start, np.empty(0)
+    if earlier is not None:
+        history_start, history_hz, cut = _separate_history(earlier, start, time)
+        notes += [note for note in earlier.notes + cut if note not in notes]
+    elif series is not None and history_slots:
+        history_start, history_hz = _history(series, start, time.step, until_ns=to_ns(start))
+    elif history_slots:
+        history_start = start - history_slots * time.step
+        history_hz = synthetic_frequency(
+            source.imitate, history_start, time.step, history_slots, seed
+        )
+    return FrequencyRecord(
+        deviation_hz,
+        history_hz,
+        history_start,
+        history_adjoins_run=history_start + len(history_hz) * time.step == start,
+        run_start_in_file=start,
+        notes=notes,
+        synthetic=series is None,
+        nominal_hz=source.nominal_hz if series is None else series.nominal_hz,
+    )
+
+
+def load_for_run(source: SeriesSource | None, time: TimeSettings, seed: int) -> LoadRecord:
+    """The load in each slot relative to its mean over the run. Without a source it is constant."""
+    if source is None:
+        return LoadRecord(np.ones(time.slots), [], synthetic=False)
+    start = _start_in_file(source, time, time.step * time.slots)
+    if not source.files:
+        load = synthetic_load(start, time.step, time.slots, seed)
+        return LoadRecord(load / load.mean(), ["The load shape is synthetic."], synthetic=True)
+    series = read_series(source, "load")
+    load, notes = _over_run(series, _start_in_series(source, series, start), time.step, time.slots)
+    if load.mean() <= 1e-9 * np.abs(load).max():
+        raise InputError(
+            f'{series.name}: "{series.column}" averages {load.mean():g} over the run, so it cannot '
+            "be scaled to the feeder's load. Set `column` to one where consumption is positive."
+        )
+    return LoadRecord(load / load.mean(), notes, synthetic=False)
+
+
+def prices_for_run(
+    source: SeriesSource, time: TimeSettings, step: timedelta | None = None
+) -> tuple[Floats, list[str]]:
+    """Mean prices per kWh over each `step` (default: a slot) of the run, and the notes."""
+    step = step or time.step
+    count = -(-time.step * time.slots // step)
+    series = read_series(source, "price")
+    start = _start_in_series(source, series, _start_in_file(source, time, step * count))
+    return _over_run(series, start, step, count)
+
+
+def _start_in_file(source: SeriesSource, time: TimeSettings, length: timedelta) -> datetime:
+    start = source.start or time.start
+    if start.tzinfo is None:
+        start = start.replace(tzinfo=zone_named(source.timezone or "UTC"))
+    if start.year < FIRST_YEAR or start.year + length.days / 365 > LAST_YEAR:
+        raise InputError(
+            f"A run from {start:%Y-%m-%d} for {length.days} days leaves the years {FIRST_YEAR} to "
+            f"{LAST_YEAR}. Change `start` or `time.slots`."
+        )
+    return start.astimezone(UTC)
+
+
+def _start_in_series(source: SeriesSource, series: Series, start: datetime) -> datetime:
+    """A file without dates is entered on its first day, at the run's time of day."""
+    if series.dated:
+        return start
+    return datetime.combine(series.start.date(), start.timetz())
+
+
+def _over_run(
+    series: Series, start: datetime, step: timedelta, count: int
+) -> tuple[Floats, list[str]]:
+    """The slot means of a series that must cover them all, and the notes that concern them."""
+    means = series.slot_means(start, step, count)
+    start_ns, end_ns = to_ns(start), to_ns(start + count * step)
+
+    def within_run(gaps_ns: np.ndarray) -> np.ndarray:
+        return gaps_ns[(gaps_ns[:, 0] < end_ns) & (gaps_ns[:, 1] > start_ns)]
+
+    if np.isnan(means).any():
+        raise InputError(*_shortfalls(series, within_run(series.long_gaps_ns), start_ns, end_ns))
+    notes = list(series.notes)
+    if len(filled := within_run(series.filled_gaps_ns)):
+        notes.append(
+            f"{series.name}: {len(filled)} of the filled gaps lie inside the run, the first at "
+            f"{say_time(filled[0, 0])}."
+        )
+    if series.step > step:
+        notes.append(
+            f"{series.name}: each value is held for {say_duration(series.step_ns)}, "
+            "which is longer than a slot."
+        )
+    return means, notes
+
+
+def _shortfalls(series: Series, gaps_ns: np.ndarray, start_ns: int, end_ns: int) -> list[str]:
+    faults = [
+        f"{series.name}: no data from {say_time(first)} to {say_time(last)} "
+        f"({say_duration(last - first)}), inside the run. Move `start`, or raise "
+        "`max_gap_minutes` to hold the last value across the gap."
+        for first, last in gaps_ns
+    ]
+    if not faults or start_ns < series.times_ns[0] or end_ns > series.end_ns:
+        faults.append(
+            f"{series.name} covers {say_time(series.times_ns[0])} to {say_time(series.end_ns)}, "
+            f"but the run needs {say_time(start_ns)} to {say_time(end_ns)}. Set `start`, beside "
+            "`file`, to where in the file the run begins, or change `time.start` or `time.slots`."
+        )
+    return faults
+
+
+def _history(
+    series: Series, start: datetime, step: timedelta, until_ns: int
+) -> tuple[datetime, Floats]:
+    """Means on the run's grid of slots, from the first that the series covers up to `until_ns`."""
+    start_ns, slot_ns = to_ns(start), to_ns(step)
+    first = (int(series.times_ns[0]) - start_ns) // slot_ns
+    count = max((until_ns - start_ns) // slot_ns - first, 0)
+    if count > MOST_HISTORY_SLOTS:
+        raise InputError(
+            f"{series.name}: its history from {say_time(series.times_ns[0])} makes {count:,} "
+            f"slots, and the limit is {MOST_HISTORY_SLOTS:,}. Use a shorter file or longer slots."
+        )
+    means = series.slot_means(to_moment(start_ns + first * slot_ns), step, count)
+    known = np.flatnonzero(~np.isnan(means))
+    if not len(known):
+        return start, np.empty(0)
+    return to_moment(start_ns + (first + int(known[0])) * slot_ns), means[known[0] :]
+
+
+def _separate_history(
+    series: Series, start: datetime, time: TimeSettings
+) -> tuple[datetime, Floats, list[str]]:
+    """History from its own file, cut at the run's start if it reaches into the run."""
+    start_ns, slot_ns = to_ns(start), to_ns(time.step)
+    # The last slot counts if the file fills most of it; `slot_means` has the last word.
+    until_ns, notes = series.end_ns + slot_ns // 2, []
+    if series.times_ns[0] >= start_ns + time.slots * slot_ns:
+        notes.append(f"{series.name}: this history was recorded after the run.")
+    elif until_ns > start_ns:
+        until_ns = start_ns
+        if series.times_ns[-1] >= start_ns:
+            notes.append(f"{series.name}: history from {say_time(start_ns)} on is left out.")
+    return *_history(series, start, time.step, until_ns), notes

@@ -1,0 +1,135 @@
+"""The scenario keys that say where a series comes from and how to read it."""
+
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from hertzfleet.data.zones import zone_named
+from hertzfleet.settings import InputPath, Section
+
+Kind = Literal["frequency", "load", "price", "signal"]
+RecordName = Literal["nordic", "germany", "britain"]
+
+
+def as_paths(files: Path | list[Path] | None) -> list[Path]:
+    return [files] if isinstance(files, Path) else list(files or [])
+
+
+class FileSource(Section):
+    """The keys that series and charging sessions share."""
+
+    file: InputPath | list[InputPath] | None = Field(
+        None, description="A file, or a list of files to join. Without it the data is synthetic."
+    )
+    sheet: str | None = Field(
+        None, description="The sheet of a workbook, the file in a zip or the list in a JSON file."
+    )
+    where: dict[str, str | float | bool | list[str | float]] = Field(
+        default_factory=dict,
+        description='Keep only the rows with these values, such as `{ Name = "WEST" }`.',
+    )
+    timezone: str | None = Field(
+        None,
+        description='Zone of times that state none, such as "Europe/Oslo" or "-05:00". '
+        "Default: the zone that the file names, or else UTC.",
+    )
+    day_first: bool | None = Field(
+        None, description="Whether 01/02/2025 is 1 February. Needed only if the file cannot tell."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark. Needed only if the file cannot tell."
+    )
+
+    @field_validator("file")
+    @classmethod
+    def _refuse_empty_list(cls, file: Any) -> Any:
+        if file == []:
+            raise ValueError("name at least one file, or leave the key out for synthetic data")
+        return file
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, timezone: str | None) -> str | None:
+        if timezone is not None:
+            zone_named(timezone)
+        return timezone
+
+    @property
+    def files(self) -> list[Path]:
+        return as_paths(self.file)
+
+
+class SeriesSource(FileSource):
+    """A time series."""
+
+    column: str | None = Field(
+        None, description="The column of values. Needed only if several could be meant."
+    )
+    start: datetime | None = Field(
+        None,
+        description="Where in the file the run begins. Default: the run's own start. "
+        "Without a zone it is in `timezone`, or else UTC.",
+    )
+    time_column: str | list[str] | None = Field(
+        None, description='The column of times, or its parts, such as `["Date", "Hour"]`.'
+    )
+    stamps: Literal["start", "end"] | None = Field(
+        None, description="Whether a time starts or ends its interval. Default: detected."
+    )
+    unit: str | None = Field(
+        None,
+        description='Unit of the values: "Hz", "mHz" or "pu" for frequency, "kWh" or "MWh" for '
+        "what a price is per. Default: detected.",
+    )
+    max_gap_minutes: float | None = Field(
+        None,
+        ge=0,
+        le=527_040,
+        description="The longest gap that is filled by holding the last value. "
+        "Default: 15 for frequency, 60 for load and prices, 1 for signals.",
+    )
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _refuse_bare_number(cls, start: Any) -> Any:
+        if not isinstance(start, str | date | None):
+            raise ValueError("write a date and time, such as 2025-03-10T16:00:00Z")
+        return start
+
+
+class FrequencySource(SeriesSource):
+    """Grid frequency, measured or synthetic."""
+
+    nominal_hz: float | None = Field(
+        None, gt=0, description="Nominal frequency. Default: 50 or 60, detected."
+    )
+    offset_hz: float = Field(
+        0.0, ge=-1, le=1, description="A steady error of the record, subtracted on reading."
+    )
+    history_file: InputPath | list[InputPath] | None = Field(
+        None,
+        description="Frequency to learn from, read with the same keys. "
+        "Default: what `file` holds before the run.",
+    )
+    imitate: RecordName = Field(
+        "nordic", description="The measured record whose statistics synthetic frequency has."
+    )
+
+
+class LoadSource(SeriesSource):
+    """The shape of the feeder's load, which is scaled to a mean of 1 over the run."""
+
+
+class PriceSource(SeriesSource):
+    """A price, which is converted to a price per kWh."""
+
+
+class SignalSource(SeriesSource):
+    """A regulation signal, which is scaled to run from -1 to 1."""
+
+    scale: float | None = Field(
+        None, gt=0, description="The value that means full activation. Default: 1 or 100, detected."
+    )
+    sign: Literal[1, -1] = Field(1, description="-1 reverses the file's sign convention.")
