@@ -1,1 +1,1 @@
-
+"""Feeders, their linear model and limits, and the AC check."""

@@ -1,0 +1,186 @@
+"""The power-flow equations in branch-flow form, and their linearisations.
+
+A *state* stacks, in per unit: each bus's voltage v and angle θ, then the active and reactive power
+p and q that enter each line's series impedance. With the flows as unknowns no impedance is
+inverted, so switches cost no precision. Linearised at the flat state, these equations are the
+linear model A(10), A(11); linearised at an AC solution, they give its exact sensitivities.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.network.feeder import BASE_KVA, Feeder, Phasors
+
+Entries = tuple[Ints, Ints, Floats | float]
+
+
+class Equations:
+    """One equation for each unknown. They share their positions:
+
+    at v: the bus's reactive balance, or v = its set point where the voltage is held
+    at θ: the bus's active balance, or θ = 0 at a source
+    at p: w − (r p + x q)/w = v_to cos δ,   with w = v_from/ratio
+    at q:     (x p − r q)/w = v_to sin δ,   with δ = θ_from − θ_to − shift
+    """
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.feeder = feeder
+        buses, lines = len(feeder.buses), len(feeder.lines)
+        self.size = 2 * (buses + lines)
+        self.v, self.angle, self.p, self.q = np.split(
+            np.arange(self.size), [buses, 2 * buses, 2 * buses + lines]
+        )
+        self.is_fixed = np.zeros(self.size, dtype=bool)
+        self.is_fixed[self.v[feeder.is_held]] = True
+        self.is_fixed[self.angle[feeder.sources]] = True
+        self._from_incidence = self._incidence(feeder.from_bus)
+        self._to_incidence = self._incidence(feeder.to_bus)
+
+    def linear_matrix(self) -> sparse.csc_array:
+        """v_from/ratio − v_to = r p + x q,   θ_from − θ_to − shift = x p − r q,   no losses."""
+        feeder, p, q = self.feeder, self.p, self.q
+        start, end = feeder.from_bus, feeder.to_bus
+        r, x = feeder.impedance_pu.real, feeder.impedance_pu.imag
+        entries: list[Entries] = [
+            (self.angle[start], p, 1.0), (self.angle[end], p, -1.0),
+            (self.v[start], q, 1.0), (self.v[end], q, -1.0),
+            (p, self.v[start], 1 / feeder.ratio), (p, self.v[end], -1.0), (p, p, -r), (p, q, -x),
+            (q, self.angle[start], -1.0), (q, self.angle[end], 1.0), (q, p, x), (q, q, -r),
+        ]  # fmt: skip
+        return self._with_fixed_rows(_matrix(entries, self.size, self.size))
+
+    def linear_right_side(self, demand_kva: Phasors) -> Floats:
+        """Shunts and line charging draw what they would at 1 pu."""
+        feeder = self.feeder
+        charging = (self._from_incidence + self._to_incidence) @ feeder.charging_pu / 2
+        drawn = demand_kva / BASE_KVA + np.conj(feeder.shunt_pu + charging)
+        side = np.zeros(self.size)
+        side[self.v] = np.where(feeder.is_held, feeder.held_v_pu, -drawn.imag)
+        side[self.angle] = np.where(feeder.is_source, 0.0, -drawn.real)
+        side[self.q] = -feeder.shift_rad
+        return side
+
+    def state_of(self, voltage: Phasors) -> Floats:
+        """Complete a state from its bus voltages."""
+        feeder = self.feeder
+        sent = voltage[feeder.from_bus] / (feeder.ratio * np.exp(1j * feeder.shift_rad))
+        flow = sent * np.conj((sent - voltage[feeder.to_bus]) / feeder.impedance_pu)
+        return np.concatenate([np.abs(voltage), np.angle(voltage), flow.real, flow.imag])
+
+    def end_flows(self, state: Floats) -> tuple[Phasors, Phasors]:
+        """Complex power at each line's from-end and to-end, both counted towards the to-bus."""
+        feeder = self.feeder
+        w, v_to = self._end_voltages(state)
+        flow = state[self.p] + 1j * state[self.q]
+        half = np.conj(feeder.charging_pu) / 2
+        loss = feeder.impedance_pu * np.abs(flow / w) ** 2
+        return flow + half * w**2, flow - loss - half * v_to**2
+
+    def end_flow_gradients(self, state: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The derivatives of `end_flows` by the state: complex, (lines, size)."""
+        feeder = self.feeder
+        w, v_to = self._end_voltages(state)
+        p, q, z = state[self.p], state[self.q], feeder.impedance_pu
+        line, charging = np.arange(len(w)), np.conj(feeder.charging_pu)
+        at_from, at_to = self.v[feeder.from_bus], self.v[feeder.to_bus]
+        sending: list = [
+            (line, self.p, 1.0),
+            (line, self.q, 1j),
+            (line, at_from, charging * w / feeder.ratio),
+        ]
+        receiving: list = [
+            (line, self.p, 1 - 2 * z * p / w**2),
+            (line, self.q, 1j - 2 * z * q / w**2),
+            (line, at_from, 2 * z * (p**2 + q**2) / (w**3 * feeder.ratio)),
+            (line, at_to, -charging * v_to),
+        ]
+        return _matrix(sending, len(w), self.size), _matrix(receiving, len(w), self.size)
+
+    def supply(self, state: Floats, demand_kva: Phasors) -> Phasors:
+        """The power that each bus would need from outside to balance."""
+        sent, received = self.end_flows(state)
+        shunts = np.conj(self.feeder.shunt_pu) * state[self.v] ** 2
+        through = self._from_incidence @ sent - self._to_incidence @ received
+        return through + shunts + demand_kva / BASE_KVA
+
+    def supply_gradient(self, state: Floats) -> sparse.csr_array:
+        """The derivative of `supply` by the state: complex, (buses, size)."""
+        sent, received = self.end_flow_gradients(state)
+        slope = 2 * np.conj(self.feeder.shunt_pu) * state[self.v]
+        shunts = sparse.csr_array((slope, (self.v, self.v)), shape=(len(slope), self.size))
+        return self._from_incidence @ sent - self._to_incidence @ received + shunts
+
+    def residual(self, state: Floats, demand_kva: Phasors) -> Floats:
+        """How far the state is from meeting each AC equation."""
+        feeder = self.feeder
+        supply = self.supply(state, demand_kva)
+        w, v_to = self._end_voltages(state)
+        drop = np.conj(feeder.impedance_pu) * (state[self.p] + 1j * state[self.q]) / w
+        delta = self._angle_across(state)
+        return np.concatenate(
+            [
+                np.where(feeder.is_held, state[self.v] - feeder.held_v_pu, supply.imag),
+                np.where(feeder.is_source, state[self.angle], supply.real),
+                w - drop.real - v_to * np.cos(delta),
+                -drop.imag - v_to * np.sin(delta),
+            ]
+        )
+
+    def jacobian(self, state: Floats) -> sparse.csc_array:
+        """The derivative of `residual` by the state."""
+        feeder = self.feeder
+        start, end, line = feeder.from_bus, feeder.to_bus, np.arange(len(feeder.lines))
+        r, x, p, q = feeder.impedance_pu.real, feeder.impedance_pu.imag, self.p, self.q
+        w, v_to = self._end_voltages(state)
+        delta = self._angle_across(state)
+        cos, sin = np.cos(delta), np.sin(delta)
+        along: list[Entries] = [
+            (line, self.v[start], (1 + (r * state[p] + x * state[q]) / w**2) / feeder.ratio),
+            (line, self.v[end], -cos), (line, p, -r / w), (line, q, -x / w),
+            (line, self.angle[start], v_to * sin), (line, self.angle[end], -v_to * sin),
+        ]  # fmt: skip
+        across: list[Entries] = [
+            (line, self.v[start], (r * state[q] - x * state[p]) / w**2 / feeder.ratio),
+            (line, self.v[end], -sin), (line, p, x / w), (line, q, -r / w),
+            (line, self.angle[start], -v_to * cos), (line, self.angle[end], v_to * cos),
+        ]  # fmt: skip
+        supply = self.supply_gradient(state)
+        drops = [_matrix(entries, len(line), self.size) for entries in (along, across)]
+        return self._with_fixed_rows(sparse.vstack([supply.imag, supply.real, *drops]))
+
+    def demand_entry(self, buses: Ints) -> sparse.csc_array:
+        """How one more kW at each of these buses changes the right side: (size, len(buses))."""
+        per_kw = np.where(self.feeder.is_source[buses], 0.0, -1 / BASE_KVA)
+        entries = [(self.angle[buses], np.arange(len(buses)), per_kw)]
+        return _matrix(entries, self.size, len(buses)).tocsc()
+
+    def _end_voltages(self, state: Floats) -> tuple[Floats, Floats]:
+        v = state[self.v]
+        return v[self.feeder.from_bus] / self.feeder.ratio, v[self.feeder.to_bus]
+
+    def _angle_across(self, state: Floats) -> Floats:
+        angle = state[self.angle]
+        return angle[self.feeder.from_bus] - angle[self.feeder.to_bus] - self.feeder.shift_rad
+
+    def _incidence(self, ends: Ints) -> sparse.csr_array:
+        return _matrix([(ends, np.arange(len(ends)), 1.0)], len(self.v), len(ends))
+
+    def _with_fixed_rows(self, matrix: sparse.sparray) -> sparse.csc_array:
+        fixed = self.is_fixed.astype(float)
+        return (sparse.diags_array(1 - fixed) @ matrix + sparse.diags_array(fixed)).tocsc()
+
+
+def factorise(matrix: sparse.csc_array) -> SuperLU:
+    """Raises RuntimeError if the matrix is singular."""
+    # A feeder's factors are nearly as sparse as the feeder: supernodes would only pad them.
+    return splu(matrix, relax=1, panel_size=1)
+
+
+def _matrix(entries: Iterable[Entries], height: int, width: int) -> sparse.csr_array:
+    parts = [(row, column, np.broadcast_to(value, row.shape)) for row, column, value in entries]
+    rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(height, width))

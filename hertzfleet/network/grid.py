@@ -1,0 +1,167 @@
+"""A feeder with devices on it: what the operator and the markets ask of the network."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.network.ac import AcState, PowerFlow
+from hertzfleet.network.constraints import Bounds, Constraints, limit_name
+from hertzfleet.network.draft import Bus, Draft, assemble
+from hertzfleet.network.equations import Equations, factorise
+from hertzfleet.network.feeder import BASE_KVA, Feeder
+from hertzfleet.network.limits import Limits, Tangent
+from hertzfleet.network.settings import NetworkSettings
+
+ROUNDING = 1e-9
+MOST_HALVINGS = 8
+SOLUTIONS_KEPT = 8
+
+
+class Grid:
+    """A *node* is a bus that has devices. Power is in kW, positive when consuming, and arrays of it
+    are (nodes, slots). Without a feeder there is one bus, with no limits and no losses.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder | None,
+        node_buses: Sequence[int] | Ints,
+        settings: NetworkSettings | None = None,
+    ) -> None:
+        self.feeder, self.settings = feeder, settings
+        self.node_buses = np.asarray(node_buses, dtype=np.int64)
+        self._feeder = feeder or _single_bus()
+        self._equations = equations = Equations(self._feeder)
+        self._factors = factorise(equations.linear_matrix())
+        default_sides = NetworkSettings.model_fields["polygon_sides"].default
+        sides = settings.polygon_sides if settings else default_sides
+        self._constraints = Constraints(equations, self._factors, self.node_buses, sides)
+        self._bus_entry = equations.demand_entry(np.arange(len(self._feeder.buses)))
+        self._unloaded = self._linear_state(0.0, 0.0)
+        self._per_load = self._linear_state(1.0, 0.0) - self._unloaded
+        self._power_flow = PowerFlow(equations)
+        # Each pass of a slot asks again for the load alone and for the schedule.
+        self._solve_ac = lru_cache(SOLUTIONS_KEPT)(self._solve_ac_afresh)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Grid, (self.feeder, self.node_buses, self.settings)
+
+    def limits(
+        self, load_scale: Floats, scheduled_kw: Floats, around: AcState | None = None
+    ) -> Limits:
+        """The limits on regulation in each slot. None lets devices worsen what the load breaks.
+
+        With `around`, slot 0 is linearised about that AC solution. If it diverged, a nearby one
+        with less device power stands in; if the load alone diverges, the linear model does.
+        """
+        load_scale = np.asarray(load_scale, dtype=float)
+        constraints = self._constraints
+        load_alone = self._unloaded[:, None] + np.outer(self._per_load, load_scale)
+        room_kw = constraints.linear_room_kw(load_alone)
+        if scheduled_kw.any():
+            room_kw -= constraints.sensitivity.apply(scheduled_kw)
+        tangent = ac_load_alone = None
+        if around is not None and self.feeder is not None and (point := self._solvable(around)):
+            ac_load_alone = self._load_alone(point.load_scale)
+            tangent, room_kw[:, 0] = self._tangent(point, ac_load_alone, scheduled_kw[:, 0])
+        return Limits(
+            sensitivity=constraints.sensitivity,
+            tangent=tangent,
+            room_kw=room_kw,
+            twins=constraints.twins,
+            node_buses=self.node_buses,
+            name=constraints.name,
+            find_broken_by_load=partial(self._broken_by_load, load_alone, ac_load_alone),
+        )
+
+    def solve_linear(self, load_scale: float, power_kw: Floats) -> tuple[Floats, Floats, Floats]:
+        """Bus voltages in pu, and line flows in kW and kvar, by A(10) and A(11)."""
+        state, at = self._linear_state(load_scale, self._at_buses(power_kw)), self._equations
+        return state[at.v], state[at.p] * BASE_KVA, state[at.q] * BASE_KVA
+
+    def solve_ac(self, load_scale: float, power_kw: Floats) -> AcState:
+        """The full power flow. Divergence is reported in the result, not raised."""
+        return self._solve_ac(float(load_scale), np.asarray(power_kw, dtype=float).tobytes())
+
+    def ac_overload(self, state: AcState, load_scale: float) -> float:
+        """The worst relative excess over a limit: 0 if there is none, inf if the flow diverged.
+
+        A limit that the load alone breaks counts from the load's own value, and does not count if
+        it has no row: a device elsewhere changes that flow only through the losses.
+        """
+        if not state.converged:
+            return np.inf
+        bounds, load_alone = Bounds.of(self._feeder), self._load_alone(load_scale)
+        excess = bounds.relaxed_to(load_alone).excess(state.v_pu, state.s_kva)
+        broken = bounds.excess(load_alone.v_pu, load_alone.s_kva) > ROUNDING
+        return float(excess[self._constraints.affected() | ~broken].max(initial=0.0))
+
+    def bus_prices(
+        self, limits: Limits, slot_price: float, ids: Ints, multipliers: Floats
+    ) -> Floats:
+        """π = slot_price · delivery − Σ multiplier · coefficient, in slot 0, at every bus."""
+        weights = np.zeros(len(limits.room_kw))
+        np.add.at(weights, np.asarray(ids, dtype=np.int64), multipliers)
+        delivery = 1.0 if limits.tangent is None else limits.tangent.bus_delivery
+        return slot_price * delivery - limits.first_slot.weighted_sum(weights, self._bus_entry)
+
+    def _at_buses(self, power_kw: Floats) -> Floats:
+        return np.bincount(self.node_buses, power_kw, len(self._feeder.buses)).astype(float)
+
+    def _linear_state(self, load_scale: float, bus_power_kw: Floats | float) -> Floats:
+        demand_kva = self._feeder.demand_kva(load_scale) + bus_power_kw
+        return self._factors.solve(self._equations.linear_right_side(demand_kva))
+
+    def _solve_ac_afresh(self, load_scale: float, power_bytes: bytes) -> AcState:
+        power_kw = np.frombuffer(power_bytes)
+        return self._power_flow.solve(load_scale, power_kw, self._at_buses(power_kw))
+
+    def _load_alone(self, load_scale: float) -> AcState:
+        return self.solve_ac(load_scale, np.zeros(len(self.node_buses)))
+
+    def _solvable(self, point: AcState) -> AcState | None:
+        """The point itself, or the first that converges as the devices' power is halved."""
+        for _ in range(MOST_HALVINGS):
+            if point.converged or not self._load_alone(point.load_scale).converged:
+                break
+            point = self.solve_ac(point.load_scale, point.power_kw / 2)
+        return point if point.converged else None
+
+    def _tangent(
+        self, point: AcState, load_alone: AcState, scheduled_kw: Floats
+    ) -> tuple[Tangent, Floats]:
+        """Slot 0's rows, their room for regulation, and the marginal losses, at an AC solution."""
+        equations, feeder = self._equations, self._feeder
+        factors = factorise(equations.jacobian(point.unknowns))
+        sensitivity, room_kw = self._constraints.about(point, load_alone, factors)
+
+        supply = sparse.csr_array(equations.supply_gradient(point.unknowns).real)
+        import_gradient = feeder.is_source.astype(float) @ supply * BASE_KVA
+        bus_delivery = self._bus_entry.T @ factors.solve(import_gradient, "T") + feeder.is_source
+        on_schedule = self.solve_ac(point.load_scale, scheduled_kw)
+        offset_kw = 0.0
+        if on_schedule.converged:
+            predicted_kw = bus_delivery[self.node_buses] @ (point.power_kw - scheduled_kw)
+            offset_kw = point.import_kw - on_schedule.import_kw - float(predicted_kw)
+        tangent = Tangent(sensitivity, bus_delivery, offset_kw)
+        return tangent, room_kw - sensitivity.apply(scheduled_kw)
+
+    def _broken_by_load(self, states: Floats, first: AcState | None) -> list[tuple[str, int]]:
+        at, bounds = self._equations, Bounds.of(self._feeder)
+        slots = [(x[at.v], np.hypot(x[at.p], x[at.q]) * BASE_KVA) for x in states.T]
+        if first is not None and first.converged:
+            slots[0] = first.v_pu, first.s_kva
+        return [
+            (limit_name(self._feeder, int(position)), slot)
+            for slot, (v_pu, s_kva) in enumerate(slots)
+            for position in np.flatnonzero(bounds.excess(v_pu, s_kva) > ROUNDING)
+        ]
+
+
+def _single_bus() -> Feeder:
+    bus = Bus("grid", held_v_pu=1.0, source_angle_rad=0.0)
+    return assemble(Draft("single bus", "built-in", [bus], []))

@@ -1,0 +1,210 @@
+"""From a scenario's `[network]` section, or a bare name or path, to a checked `Feeder`."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.errors import Faults, InputError, suggest
+from hertzfleet.network.ac import PowerFlow
+from hertzfleet.network.builtin.tables import read_built_in
+from hertzfleet.network.draft import assemble, listed
+from hertzfleet.network.equations import Equations, factorise
+from hertzfleet.network.feeder import Feeder
+from hertzfleet.network.readers.matpower import read_matpower
+from hertzfleet.network.readers.opendss import read_opendss
+from hertzfleet.network.readers.pandapower_json import read_pandapower
+from hertzfleet.network.readers.text import decode, read_text
+from hertzfleet.network.settings import BUILT_IN_FEEDERS, NetworkSettings
+
+BYTES_SNIFFED = 65_536
+READERS = {"pandapower": read_pandapower, "MATPOWER": read_matpower, "OpenDSS": read_opendss}
+SIGNATURES = {
+    "pandapower": r'\A\s*\{.*"pandapowerNet"',
+    "MATPOWER": r"^[ \t]*(\w+\.)?baseMVA[ \t]*=",
+    "OpenDSS": r"^[ \t]*(new[ \t]+(object[ \t]*=[ \t]*)?\"?circuit\.|(redirect|compile)[ \t]+\S)",
+}
+SUFFIXES = {".m": "MATPOWER", ".dss": "OpenDSS"}
+
+
+def load_feeder(settings: NetworkSettings) -> Feeder:
+    """Read the feeder, and apply and check the section's overrides."""
+    feeder = read_feeder(settings.feeder)
+    faults = Faults()
+    with faults.collect():
+        feeder = replace(feeder, limit_kva=_line_limits(feeder, settings.line_limits_kva))
+    with faults.collect():
+        feeder = _with_voltages(feeder, settings)
+    with faults.collect():
+        bus_bias_kw_per_hz(feeder, settings)
+    if settings.unbalanced_replay and feeder.format != "OpenDSS":
+        faults.add(
+            f"network.unbalanced_replay: feeder {feeder.name} has no unbalanced model. "
+            "Set network.feeder to an OpenDSS file, or remove the key."
+        )
+    faults.raise_any()
+    return feeder
+
+
+def read_feeder(name_or_path: str | Path) -> Feeder:
+    """Read a built-in feeder, or a file in any of the formats, as it stands."""
+    if isinstance(name_or_path, str) and name_or_path.lower() in BUILT_IN_FEEDERS:
+        return assemble(read_built_in(name_or_path.lower()))
+    path = Path(name_or_path).expanduser().absolute()
+    if not path.exists():
+        beside = [file.name for file in path.parent.glob("*")]
+        raise InputError(
+            f"{path}: there is no such feeder file, and the built-in feeders are "
+            f"{' and '.join(BUILT_IN_FEEDERS)}.{suggest(path.name, [*BUILT_IN_FEEDERS, *beside])}"
+        )
+    kind = _detect_format(read_text(path), path)
+    if kind is None:
+        raise InputError(
+            f"{path.name}: this is not an OpenDSS script, a MATPOWER case (.m) or a pandapower "
+            "JSON file. Save the feeder as one of those."
+        )
+    feeder = assemble(READERS[kind](path))
+    try:
+        factorise(Equations(feeder).linear_matrix())
+    except RuntimeError:
+        raise InputError(
+            f"{path.name}: its flows are not determined. Look for a loop whose impedances cancel, "
+            "or a line without reactance between two buses that hold their voltage."
+        ) from None
+    return feeder
+
+
+def is_feeder_file(path: str | Path) -> bool:
+    """Whether this file is a feeder, rather than a table or a series."""
+    try:
+        with Path(path).open("rb") as file:
+            return _detect_format(decode(file.read(BYTES_SNIFFED)), Path(path)) is not None
+    except OSError:
+        return False
+
+
+def describe_feeder(name_or_path: str | Path) -> dict[str, Any]:
+    """What was understood of a feeder, and its AC power flow at nominal load."""
+    feeder = read_feeder(name_or_path)
+    state = PowerFlow(Equations(feeder)).solve_nominal()
+    notes = list(feeder.notes)
+    results = {
+        "ac_loss_kw": state.loss_kw,
+        "ac_v_min_pu": float(state.v_pu.min()),
+        "ac_v_min_bus": feeder.buses[state.v_pu.argmin()],
+        "ac_v_mean_pu": float(state.v_pu.mean()),
+        "ac_v_max_pu": float(state.v_pu.max()),
+    }
+    if not state.converged:
+        notes.append("The AC power flow has no solution at nominal load. Check the file's units.")
+    if overloaded := [feeder.lines[i] for i in np.flatnonzero(state.s_kva > feeder.limit_kva)]:
+        notes.append(f"The nominal load alone overloads: {listed(overloaded)}.")
+    return {
+        "feeder": feeder.name,
+        "format": feeder.format,
+        "buses": len(feeder.buses),
+        "lines": len(feeder.lines),
+        "rated_lines": int(np.isfinite(feeder.limit_kva).sum()),
+        "radial": feeder.is_radial,
+        "substation": ", ".join(feeder.buses[source] for source in feeder.sources),
+        "load_kw": round(float(feeder.load_kw.sum()), 9),
+        "load_kvar": round(float(feeder.load_kvar.sum()), 9),
+        "generation_kw": round(float(feeder.generation_kw.sum()), 9),
+        **(results if state.converged else dict.fromkeys(results)),
+        "notes": notes,
+    }
+
+
+def bus_bias_kw_per_hz(feeder: Feeder, settings: NetworkSettings) -> Floats:
+    """β = 1/φ + ψ at each bus, from its generator's droop φ and its load's damping ψ: A(4)."""
+    faults = Faults()
+    droop = _by_bus(feeder, settings.droop_hz_per_kw, "droop_hz_per_kw", faults)
+    damping = _by_bus(feeder, settings.damping_kw_per_hz, "damping_kw_per_hz", faults)
+    faults.raise_any()
+    bias = settings.load_damping_per_hz * np.maximum(feeder.load_kw, 0.0)
+    bias[list(damping)] = list(damping.values())
+    bias[list(droop)] += 1 / np.array(list(droop.values()))
+    return bias
+
+
+def _detect_format(text: str, path: Path) -> str | None:
+    for kind, signature in SIGNATURES.items():
+        if re.search(signature, text, re.IGNORECASE | re.MULTILINE | re.DOTALL):
+            return kind
+    return SUFFIXES.get(path.suffix.lower())
+
+
+def _by_bus(
+    feeder: Feeder, table: Mapping[str, float], key: str, faults: Faults
+) -> dict[int, float]:
+    values: dict[int, float] = {}
+    for name, value in table.items():
+        bus = feeder.bus_index(name)
+        if bus is None:
+            faults.add(
+                f'network.{key}: bus "{name}" is not on feeder {feeder.name}.'
+                + suggest(name, feeder.buses)
+            )
+        elif values.setdefault(bus, value) != value:
+            faults.add(f"network.{key}: bus {feeder.buses[bus]} is given twice. Keep one value.")
+    return values
+
+
+def _with_voltages(feeder: Feeder, settings: NetworkSettings) -> Feeder:
+    v_min, v_max, held = feeder.v_min_pu.copy(), feeder.v_max_pu.copy(), feeder.held_v_pu.copy()
+    if settings.v_min_pu is not None:
+        v_min[:] = settings.v_min_pu
+    if settings.v_max_pu is not None:
+        v_max[:] = settings.v_max_pu
+    if settings.substation_v_pu is not None:
+        held[feeder.sources] = settings.substation_v_pu
+    if crossed := [feeder.buses[i] for i in np.flatnonzero((v_min > v_max) & ~feeder.is_held)]:
+        raise InputError(
+            f"{feeder.name}: the lower voltage limit is above the upper one at buses "
+            f"{listed(crossed)}. Set both network.v_min_pu and network.v_max_pu."
+        )
+    return replace(feeder, v_min_pu=v_min, v_max_pu=v_max, held_v_pu=held)
+
+
+def _line_limits(feeder: Feeder, overrides: Mapping[str, float]) -> Floats:
+    limit_kva, faults = feeder.limit_kva.copy(), Faults()
+    exact = {name: line for line, name in enumerate(feeder.lines)}
+    loose = _lines_by_any_name(feeder) if overrides else {}
+    given: dict[int, float] = {}
+    for name, kva in overrides.items():
+        found = [exact[name]] if name in exact else sorted(loose.get(name.strip().casefold(), ()))
+        place = f'network.line_limits_kva: line "{name}"'
+        if not found:
+            known = [*feeder.lines, *(e for names in feeder.line_elements for e in names)]
+            faults.add(f"{place} is not on feeder {feeder.name}.{suggest(name, known)}")
+        elif len(found) > 1:
+            choices = listed(f'"{feeder.lines[line]}"' for line in found)
+            faults.add(f"{place} could be any of {choices}. Rate each by that name.")
+        elif given.setdefault(found[0], kva) != kva:
+            faults.add(f"{place} is {feeder.lines[found[0]]}, which is rated twice. Keep one.")
+        else:
+            limit_kva[found[0]] = kva
+    faults.raise_any()
+    return limit_kva
+
+
+def _lines_by_any_name(feeder: Feeder) -> dict[str, set[int]]:
+    """A line answers to its buses in either order, and to "Line.L3" or "L3"."""
+    aliases = {bus: alias for alias, bus in feeder.bus_aliases.items()}
+    lookup: dict[str, set[int]] = defaultdict(set)
+    for line, (start, end) in enumerate(zip(feeder.from_bus, feeder.to_bus, strict=True)):
+        names = [feeder.lines[line]]
+        for a, b in ((start, end), (end, start)):
+            names.append(f"{feeder.buses[a]}-{feeder.buses[b]}")
+            if a in aliases and b in aliases:
+                names.append(f"{aliases[a]}-{aliases[b]}")
+        for element in feeder.line_elements[line]:
+            names += [element, element.partition(".")[2] or element]
+        for name in names:
+            lookup[name.casefold()].add(line)
+    return lookup

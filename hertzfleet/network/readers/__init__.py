@@ -1,0 +1,1 @@
+"""One reader for each feeder format. Each returns a `Draft`."""

@@ -1,0 +1,205 @@
+"""MATPOWER case files, with the unit conversions that follow their tables."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.errors import Faults, InputError
+from hertzfleet.network.draft import Branch, Bus, Draft, listed
+from hertzfleet.network.feeder import BASE_KVA
+from hertzfleet.network.readers.matlab import NotUnderstood, Statement, Workspace, statements
+from hertzfleet.network.readers.text import read_text
+
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+LEAST_COLUMNS = {"bus": 13, "gen": 8, "branch": 11}
+MOST_CHARACTERS_QUOTED = 70
+
+# What each of MATPOWER's index functions returns, in order: names, then their values.
+INDEX_FUNCTIONS = {
+    "idx_bus": (
+        "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN "
+        "LAM_P LAM_Q MU_VMAX MU_VMIN",
+        [*range(1, 5), *range(1, 18)],
+    ),
+    "idx_brch": (
+        "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS PF QF PT QT "
+        "MU_SF MU_ST ANGMIN ANGMAX MU_ANGMIN MU_ANGMAX",
+        [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
+    ),
+    "idx_gen": (
+        "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN MU_PMAX MU_PMIN MU_QMAX MU_QMIN "
+        "PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+        [*range(1, 11), *range(22, 26), *range(11, 22)],
+    ),
+    "idx_cost": ("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", [1, 2, *range(1, 6)]),
+}
+
+
+def read_matpower(path: Path) -> Draft:
+    case = _interpret(path)
+    draft = case_draft(path, _base_kva(case, path.name), *_tables(case, path.name))
+    if case.get("dcline", np.zeros(0)).size:
+        draft.notes.append("DC lines are left out, as in MATPOWER's own default.")
+    return draft
+
+
+def case_draft(
+    path: Path, base_kva: float, bus_table: Floats, gen_table: Floats, branch_table: Floats
+) -> Draft:
+    """Convert tables in MATPOWER's layout, which pandapower also uses."""
+    isolated = {_bus_name(row[0]) for row in bus_table if row[1] == ISOLATED}
+    branches = [_branch(row, base_kva) for row in branch_table if row[10] != 0]
+    draft = Draft(
+        name=path.name,
+        format="MATPOWER",
+        buses=[_bus(row) for row in bus_table],
+        branches=[b for b in branches if not isolated & {b.from_bus, b.to_bus}],
+        input_files=[path],
+    )
+    _add_generators(draft, bus_table, gen_table)
+    if unused := len(branch_table) - len(branches):
+        draft.notes.append(f"Branches out of service are left out: {unused}.")
+    return draft
+
+
+def _interpret(path: Path) -> dict[str, Floats]:
+    """Follow the file's statements, and return the fields of the case that it builds."""
+    workspace, faults, prefix = Workspace(), Faults(), "mpc."
+    failed: set[str] = set()
+    for statement in statements(read_text(path)):
+        if header := re.fullmatch(r"function\s+(\[?)\s*(\w+)\s*(\]?)[^=]*=.*", statement.text):
+            # Version 1 returns its tables one by one.
+            prefix = "" if header[1] and not header[3] else f"{header[2]}."
+        elif statement.text == "return":
+            break
+        elif statement.text not in ("end", "endfunction"):
+            try:
+                _follow(statement.text, workspace)
+            except (NotUnderstood, RecursionError) as error:
+                # A statement that only uses a failed one's result has no fault of its own.
+                if not any(str(error).startswith(f'"{name}"') for name in failed):
+                    faults.add(_refusal(path.name, statement, error))
+                failed.add(statement.text.partition("=")[0].strip())
+    faults.raise_any()
+    values = workspace.values
+    return {name.removeprefix(prefix): values[name] for name in values if name.startswith(prefix)}
+
+
+def _follow(statement: str, workspace: Workspace) -> None:
+    target, equals, expression = (part.strip() for part in statement.partition("="))
+    if statement == "define_constants":
+        for names, values in INDEX_FUNCTIONS.values():
+            _define(workspace, names.split(), values)
+    elif not equals or re.match(r"(if|elseif|for|while|switch)\b", statement):
+        raise NotUnderstood("only assignments are read")
+    elif index_function := INDEX_FUNCTIONS.get(expression.removesuffix("()")):
+        _define(workspace, re.findall(r"\w+|~", target), index_function[1])
+    elif not _is_label(target, expression):
+        workspace.assign(target, expression)
+
+
+def _is_label(target: str, expression: str) -> bool:
+    """Text and cell arrays, such as the version and bus names, carry no electrical data."""
+    is_text = re.fullmatch(r"""'[^']*'|"[^"]*"|\{.*\}'?""", expression, re.DOTALL)
+    return bool(is_text) and not re.search(r"\b(baseMVA|bus|gen|branch)\b", target)
+
+
+def _define(workspace: Workspace, names: list[str], values: list[int]) -> None:
+    for name, value in zip(names, values, strict=False):
+        workspace.values[name] = np.array([[float(value)]])
+
+
+def _refusal(file: str, statement: Statement, error: Exception) -> str:
+    text = " ".join(statement.text.split())
+    if len(text) > MOST_CHARACTERS_QUOTED:
+        text = text[:MOST_CHARACTERS_QUOTED] + " ..."
+    text = "".join(character if character.isprintable() else "?" for character in text)
+    reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
+    return (
+        f'{file}, line {statement.line}: cannot interpret "{text}": {reason}. '
+        "Correct it, or write the case out as plain tables with MATPOWER's savecase."
+    )
+
+
+def _base_kva(case: dict[str, Floats], file: str) -> float:
+    base = case.get("baseMVA", np.zeros(0))
+    if base.size != 1 or not 0 < base.item() < math.inf:
+        raise InputError(f"{file}: mpc.baseMVA is missing or not a positive number. Set it.")
+    return base.item() * 1e3
+
+
+def _tables(case: dict[str, Floats], file: str) -> list[Floats]:
+    faults, tables = Faults(), []
+    for name, columns in LEAST_COLUMNS.items():
+        table = case.get(name)
+        if table is None:
+            faults.add(f"{file}: the table mpc.{name} is missing. Add it.")
+        elif table.size and table.shape[1] < columns:
+            faults.add(f"{file}: mpc.{name} has {table.shape[1]} columns. It needs {columns}.")
+        else:
+            tables.append(table[:, :columns].reshape(-1, columns))
+            for row, column in np.argwhere(np.isnan(tables[-1])) + 1:
+                faults.add(f"{file}, mpc.{name} row {row}: column {column} is NaN. Give a number.")
+    faults.raise_any()
+    for row in np.flatnonzero(~np.isin(tables[0][:, 1], (PQ, PV, REFERENCE, ISOLATED))) + 1:
+        faults.add(f"{file}, mpc.bus row {row}: the bus type must be 1, 2, 3 or 4.")
+    for row in np.flatnonzero(~np.isin(tables[1][:, 0], tables[0][:, 0])) + 1:
+        faults.add(f"{file}, mpc.gen row {row}: its bus is not in mpc.bus. Correct its number.")
+    faults.raise_any()
+    return tables
+
+
+def _bus_name(number: float) -> str:
+    return f"{number:.15g}"
+
+
+def _bus(row: Floats) -> Bus:
+    number, kind, pd, qd, gs, bs, _, vm, va, _, _, v_max, v_min = row[:13].tolist()
+    bus = Bus(_bus_name(number), complex(pd, qd) * 1e3, shunt_pu=complex(gs, bs) * 1e3 / BASE_KVA)
+    if 0 < v_max < math.inf:
+        bus.v_max_pu = v_max
+    if 0 < v_min < math.inf:
+        bus.v_min_pu = v_min
+    if kind == REFERENCE:
+        bus.held_v_pu, bus.source_angle_rad = vm, math.radians(va)
+    return bus
+
+
+def _branch(row: Floats, base_kva: float) -> Branch:
+    start, end, r, x, b, rating_mva, _, _, tap, shift_deg, _ = row[:11].tolist()
+    return Branch(
+        from_bus=_bus_name(start),
+        to_bus=_bus_name(end),
+        impedance_pu=complex(r, x) * BASE_KVA / base_kva,
+        charging_pu=1j * b * base_kva / BASE_KVA,
+        ratio=tap or 1.0,
+        shift_rad=math.radians(shift_deg),
+        limit_kva=rating_mva * 1e3 or math.inf,
+    )
+
+
+def _add_generators(draft: Draft, bus_table: Floats, gen_table: Floats) -> None:
+    """As in MATPOWER, a generator holds its voltage only at a bus of type 2 or 3."""
+    by_number = {row[0]: (bus, row[1]) for bus, row in zip(draft.buses, bus_table, strict=True)}
+    fixed, holding = [], []
+    for number, pg, qg, _, _, vg, _, _ in gen_table[gen_table[:, 7] > 0, :8].tolist():
+        bus, kind = by_number[number]
+        if kind == REFERENCE:
+            bus.held_v_pu = vg
+        elif kind == PV:
+            bus.held_v_pu = vg
+            bus.generation_kva += pg * 1e3
+            holding.append(bus.name)
+        else:
+            bus.generation_kva += complex(pg, qg) * 1e3
+            fixed.append(bus.name)
+    if holding:
+        draft.notes.append(
+            "Generators keep their active power and hold their voltage, without reactive limits, "
+            f"at buses {listed(holding)}."
+        )
+    if fixed:
+        draft.notes.append(f"Generators keep their output at buses {listed(fixed)}.")

@@ -1,0 +1,64 @@
+"""How chosen quantities respond to the power drawn at each node, without a dense inverse."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU
+
+from hertzfleet.arrays import Floats, Ints
+
+# Up to this many coefficients are kept as a matrix; beyond it, each product is a sparse solve.
+MOST_DENSE_COEFFICIENTS = 300_000
+NODES_PER_SOLVE = 32
+
+
+class Sensitivity:
+    """The matrix  outputs · equations⁻¹ · entry,  of shape (quantities, nodes), per kW."""
+
+    def __init__(self, outputs: sparse.sparray, factors: SuperLU, entry: sparse.csc_array) -> None:
+        self.outputs = sparse.csr_array(outputs)
+        self._factors = factors
+        self._entry = entry
+        self._dense: Floats | None = None
+        self._known_rows: dict[int, Floats] = {}
+        if self.outputs.shape[0] * entry.shape[1] <= MOST_DENSE_COEFFICIENTS:
+            self._dense = np.hstack([np.zeros((self.outputs.shape[0], 0)), *self._blocks()])
+
+    @property
+    def is_dense(self) -> bool:
+        return self._dense is not None
+
+    def apply(self, power_kw: Floats) -> Floats:
+        """The change in every quantity, for each column of nodal power."""
+        if self._dense is not None:
+            return self._dense @ power_kw
+        return self.outputs @ self._factors.solve(self._entry @ power_kw)
+
+    def rows(self, quantities: Ints) -> Floats:
+        if self._dense is not None:
+            return self._dense[quantities]
+        wanted = quantities.tolist()
+        missing = sorted(set(wanted) - self._known_rows.keys())
+        for first in range(0, len(missing), NODES_PER_SOLVE):
+            block = missing[first : first + NODES_PER_SOLVE]
+            adjoint = self._factors.solve(self.outputs[block].toarray().T, "T")
+            self._known_rows.update(zip(block, (self._entry.T @ adjoint).T, strict=True))
+        rows = [self._known_rows[quantity] for quantity in wanted]
+        return np.array(rows).reshape(len(wanted), self._entry.shape[1])
+
+    def largest(self) -> Floats:
+        """Each quantity's largest absolute coefficient."""
+        largest = np.zeros(self.outputs.shape[0])
+        for block in self._blocks() if self._dense is None else [self._dense]:
+            largest = np.maximum(largest, np.abs(block).max(axis=1, initial=0.0))
+        return largest
+
+    def weighted_sum(self, weights: Floats, entry: sparse.csc_array) -> Floats:
+        """Σ weight × row, with the rows extended to the buses that `entry` stands for."""
+        return entry.T @ self._factors.solve(self.outputs.T @ weights, "T")
+
+    def _blocks(self) -> Iterator[Floats]:
+        for first in range(0, self._entry.shape[1], NODES_PER_SOLVE):
+            entry = self._entry[:, first : first + NODES_PER_SOLVE]
+            yield self.outputs @ self._factors.solve(entry.toarray())

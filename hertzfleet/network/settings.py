@@ -1,0 +1,91 @@
+"""The `[network]` section of a scenario."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from hertzfleet.settings import Section, beside_scenario
+
+BUILT_IN_FEEDERS = ("ieee37", "ieee123")
+DEFAULT_V_MIN_PU = 0.9
+DEFAULT_V_MAX_PU = 1.1
+
+
+class NetworkSettings(Section):
+    """The feeder, its limits, and how a dispatch is checked against them."""
+
+    feeder: str | Path = Field(
+        description="`ieee37`, `ieee123`, or an OpenDSS, MATPOWER or pandapower JSON file."
+    )
+    v_min_pu: float | None = Field(
+        None, gt=0, lt=2, description="Lowest voltage at any bus. Default: the file's, or 0.9."
+    )
+    v_max_pu: float | None = Field(
+        None, gt=0, lt=2, description="Highest voltage at any bus. Default: the file's, or 1.1."
+    )
+    substation_v_pu: float | None = Field(
+        None, ge=0.5, le=1.5, description="Voltage held at the substation. Default: the file's."
+    )
+    line_limits_kva: dict[str, PositiveFloat] = Field(
+        default_factory=dict,
+        description='Ratings that replace the feeder\'s, by buses ("702-713") or element name.',
+    )
+    polygon_sides: int = Field(
+        32,
+        ge=4,
+        le=256,
+        multiple_of=2,
+        description="Sides of the polygon inscribed in each line's rating, A(12). Even.",
+    )
+    ac_correction: bool = Field(
+        True,
+        description="Re-price each slot until the AC power flow meets the limits, and make up "
+        "for the losses.",
+    )
+    unbalanced_replay: bool = Field(
+        False,
+        description="Replay the dispatch on the unbalanced model of an OpenDSS file, and report "
+        "the worst phase.",
+    )
+    droop_hz_per_kw: dict[str, PositiveFloat] = Field(
+        default_factory=dict, description="Speed droop φ of the generator at each named bus, A(4)."
+    )
+    damping_kw_per_hz: dict[str, NonNegativeFloat] = Field(
+        default_factory=dict, description="Damping ψ of the load at each named bus, A(4)."
+    )
+    load_damping_per_hz: float = Field(
+        0,
+        ge=0,
+        le=1,
+        description="Damping at every other bus, as a share of its nominal load: 0.02 is 2% a Hz.",
+    )
+
+    @field_validator("feeder", mode="before")
+    @classmethod
+    def _name_or_path(cls, feeder: Any, info: ValidationInfo) -> str | Path:
+        if not isinstance(feeder, str | Path) or not str(feeder).strip():
+            raise ValueError(f"write {', '.join(BUILT_IN_FEEDERS)} or the path of a feeder file")
+        if isinstance(feeder, str) and feeder.lower() in BUILT_IN_FEEDERS:
+            return feeder.lower()
+        return beside_scenario(Path(feeder), info)
+
+    @field_validator("line_limits_kva", "droop_hz_per_kw", "damping_kw_per_hz", mode="before")
+    @classmethod
+    def _refuse_flags_in_table(cls, table: Any) -> Any:
+        if isinstance(table, dict) and any(isinstance(value, bool) for value in table.values()):
+            raise ValueError("expected numbers, not true or false")
+        return table
+
+    @model_validator(mode="after")
+    def _voltages_in_order(self) -> Self:
+        if self.v_min_pu and self.v_max_pu and self.v_min_pu >= self.v_max_pu:
+            raise ValueError("v_min_pu must be below v_max_pu")
+        return self
