@@ -1,0 +1,222 @@
+"""Batteries and vehicles as agents: private data in, sums for each node out."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.holder import Applied, Holder, Offer
+from hertzfleet.agents.kernel import sweep
+from hertzfleet.agents.kernel.records import DEVICE, SLOT, Records
+from hertzfleet.agents.quanta import Quanta, exact_sum, quanta_per_unit, sum_quanta
+from hertzfleet.agents.settings import Solver
+from hertzfleet.arrays import Floats
+from hertzfleet.errors import RunError
+from hertzfleet.messages import Outlook, Response
+from hertzfleet.settings import TimeSettings
+
+if TYPE_CHECKING:
+    from hertzfleet.agents.reference import Model, ReferencePlanner
+
+_RAMP_NOISE = 1e-8  # of the rating
+
+
+class Agents(Holder):
+    """Any number of a fleet's devices. `quanta` must come from the whole fleet."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        time: TimeSettings,
+        solver: Solver = "kernel",
+        quanta: Quanta | None = None,
+    ) -> None:
+        super().__init__(fleet.node, len(fleet.node_buses), time)
+        self.fleet = fleet
+        self._solver = solver
+        self._quanta = quanta or sum_quanta(fleet, time)
+        self._devices = _device_records(fleet, time.slot_h)
+        self._energy_kwh = fleet.soc_initial * fleet.capacity_kwh
+        self._last_power_kw = np.full(len(fleet), np.nan)
+        self._schedule_kw = np.zeros((0, 0))  # over the horizon; no rows when nobody has one
+        self._reference: ReferencePlanner | None = None
+
+    def model(self) -> "Model":
+        from hertzfleet.agents.reference import fleet_model
+
+        self._require_open(self._next_slot)
+        return fleet_model(self._devices, self._limits(), self._time.slot_h)
+
+    def _limits(self) -> Records:
+        """Every device's limits and schedule in every slot of the horizon."""
+        table = np.zeros((len(self.fleet), self._horizon), SLOT)
+        sweep.list_limits(self._devices, table)
+        if len(self._schedule_kw):
+            table["schedule"] += self._schedule_kw
+        return table
+
+    def _open(self, awarded_kw: Floats | None) -> Outlook:
+        fleet, devices, quanta = self.fleet, self._devices, self._quanta
+        above_kwh = np.maximum(self._energy_kwh - fleet.soc_min * fleet.capacity_kwh, 0)
+        below_kwh = np.maximum(fleet.soc_max * fleet.capacity_kwh - self._energy_kwh, 0)
+        devices["floor"] = -above_kwh / self._time.slot_h
+        devices["ceiling"] = below_kwh / self._time.slot_h
+        self._place_stays()
+        sweep.bound_first_slot(devices, self._last_power_kw, np.zeros(self._horizon, SLOT))
+        self._set_schedule(awarded_kw)
+        if self._solver == "cvxpy":
+            from hertzfleet.agents.reference import ReferencePlanner
+
+            self._reference = ReferencePlanner(fleet.ids, devices, self._limits())
+
+        sums, self._resting = self._sweep(np.zeros((self._nodes, self._horizon)), resting=True)
+        resting = self._response(sums)
+        present = self._plugged_share() > 0
+
+        def by_node(values: Floats, bound: Floats) -> Floats:
+            return exact_sum(fleet.node, values, bound)
+
+        return Outlook(
+            scheduled_kw=sums.scheduled / sums.per_kw[:, None],
+            resting_kw=resting.regulation_kw,
+            resting_cost=resting.cost,
+            base_slope=by_node(0.5 / fleet.disruption_cost_per_kw2h, quanta.slope),
+            energy_kwh=by_node(present * above_kwh * fleet.discharge_efficiency, quanta.energy_kwh),
+            room_kwh=by_node(present * below_kwh / fleet.charge_efficiency, quanta.energy_kwh),
+            up_kw=by_node((self._scheduled_kw - devices["first_low"]).clip(0), quanta.power_kw),
+            down_kw=by_node((devices["first_high"] - self._scheduled_kw).clip(0), quanta.power_kw),
+        )
+
+    def _place_stays(self) -> None:
+        """Count each stay from the open slot, and lower each need to what is still in reach."""
+        stays, devices, slot_h = self.fleet.stays, self._devices, self._time.slot_h
+        if stays is None:
+            return
+        # Rounding keeps a time on a slot's edge from falling just beside it.
+        devices["arrival"] = np.round(stays.arrival_h / slot_h, 9) - self._next_slot
+        devices["departure"] = np.round(stays.departure_h / slot_h, 9) - self._next_slot
+        leaving = np.isfinite(stays.departure_h)
+        stay_left = np.where(leaving, devices["departure"] - devices["arrival"].clip(0), 0).clip(0)
+        need = (stays.soc_departure * self.fleet.capacity_kwh - self._energy_kwh) / slot_h
+        reach = devices["gain_in"] * devices["charge"] * stay_left
+        devices["need"] = np.where(leaving, np.minimum(need, reach), -np.inf)
+
+    def _plugged_share(self) -> Floats:
+        """How much of the open slot each device is plugged in for."""
+        arrival, departure = self._devices["arrival"], self._devices["departure"]
+        return (np.minimum(departure, 1) - np.maximum(arrival, 0)).clip(0)
+
+    def _set_schedule(self, awarded_kw: Floats | None) -> None:
+        schedule_kw = awarded_kw
+        if self.fleet.schedule_kw is not None:
+            own_kw = self.fleet.schedule_kw[:, self._next_slot : self._next_slot + self._horizon]
+            schedule_kw = np.array(own_kw, order="C") if awarded_kw is None else own_kw + awarded_kw
+        self._scheduled_kw = self._plugged_share() * self._devices["steady"]
+        if schedule_kw is None:
+            self._schedule_kw = np.zeros((0, 0))
+        else:
+            self._schedule_kw = np.ascontiguousarray(schedule_kw)
+            self._scheduled_kw += schedule_kw[:, 0]
+
+    def _plan(self, price_per_kwh: Floats, want_slope: bool) -> tuple[Response, Offer]:
+        sums, offer = self._sweep(price_per_kwh, want_slope=want_slope)
+        return self._response(sums), offer
+
+    def _sweep(
+        self, price: Floats, *, resting: bool = False, want_slope: bool = False
+    ) -> tuple[sweep.Sums, Offer]:
+        nodes, horizon, quanta = self._nodes, self._horizon, self._quanta
+        sums = sweep.Sums(
+            regulation=np.zeros((nodes, horizon)),
+            cost=np.zeros(nodes),
+            slope=np.zeros((nodes if want_slope else 0, horizon, horizon)),
+            scheduled=np.zeros((nodes, horizon)),
+            per_kw=quanta_per_unit(quanta.power_kw),
+            per_cost=quanta_per_unit(quanta.cost_bound(price)),
+            per_slope=quanta_per_unit(quanta.slope),
+        )
+        offer = Offer(np.zeros(len(self.fleet)), np.zeros(len(self.fleet), dtype=bool))
+        if self._reference is not None:
+            self._reference.plan_all(price, resting, sums, offer)
+            return sums, offer
+        work = sweep.workspace(horizon)
+        failed = sweep.plan_all(
+            self._devices, self._schedule_kw, price, self._time.slot_h, resting, work, sums, *offer
+        )
+        if failed >= 0:
+            raise RunError(
+                f"The kernel found no plan for device {self.fleet.ids[failed]} in slot "
+                f'{self._next_slot}. Please report this, and set fleet.solver = "cvxpy" meanwhile.'
+            )
+        return sums, offer
+
+    def _response(self, sums: sweep.Sums) -> Response:
+        slope = None
+        if len(sums.slope):
+            slope = sums.slope + np.triu(sums.slope, 1).transpose(0, 2, 1)
+            slope /= sums.per_slope[:, None, None]
+        return Response(sums.regulation / sums.per_kw[:, None], sums.cost / sums.per_cost, slope)
+
+    def _within_limits(self, power_kw: Floats) -> Floats:
+        return np.clip(power_kw, self._devices["first_low"], self._devices["first_high"])
+
+    def _advance(self, power_kw: Floats, payment: Floats, relaxed_plans: int) -> Applied:
+        fleet, slot_h = self.fleet, self._time.slot_h
+        self._energy_kwh = np.clip(
+            self._energy_kwh + slot_h * fleet.stored_kw(power_kw),
+            fleet.soc_min * fleet.capacity_kwh,
+            fleet.soc_max * fleet.capacity_kwh,
+        )
+        ramp_conflicts = self._count_ramp_breaks(power_kw)
+        self._last_power_kw = power_kw.copy()
+        return Applied(
+            power_kw=power_kw,
+            regulation_kw=power_kw - self._scheduled_kw,
+            soc=np.clip(self._energy_kwh / fleet.capacity_kwh, fleet.soc_min, fleet.soc_max),
+            cost=slot_h * fleet.cost_per_h(power_kw, self._scheduled_kw),
+            payment=payment,
+            ramp_conflicts=ramp_conflicts,
+            relaxed_plans=relaxed_plans,
+            unmet_departure_kwh=self._unmet_departure_kwh(),
+        )
+
+    def _count_ramp_breaks(self, power_kw: Floats) -> int:
+        devices = self._devices
+        allowed_kw = devices["ramp"] + _RAMP_NOISE * (devices["charge"] + devices["discharge"])
+        limited = (devices["arrival"] <= -1) & (devices["departure"] >= 1)
+        return int((limited & (np.abs(power_kw - self._last_power_kw) > allowed_kw)).sum())
+
+    def _unmet_departure_kwh(self) -> float:
+        stays, capacity_kwh = self.fleet.stays, self.fleet.capacity_kwh
+        if stays is None:
+            return 0.0
+        short_kwh = stays.soc_departure * capacity_kwh - self._energy_kwh
+        leaves = (self._devices["departure"] > 0) & (self._devices["departure"] <= 1)
+        # Whole multiples of 2⁻²⁰ kWh, a milliwatt-hour, add up exactly and hide rounding.
+        return float(np.rint(short_kwh[leaves].clip(0) * 2**20).sum() / 2**20)
+
+    def _device_state(self) -> dict[str, np.ndarray]:
+        return {"energy_kwh": self._energy_kwh, "last_power_kw": self._last_power_kw}
+
+    def _restore_devices(self, state: dict[str, np.ndarray]) -> None:
+        self._energy_kwh = np.array(state["energy_kwh"], dtype=float).reshape(len(self.fleet))
+        self._last_power_kw = np.array(state["last_power_kw"], dtype=float).reshape(len(self.fleet))
+
+
+def _device_records(fleet: Fleet, slot_h: float) -> Records:
+    """The kernel's view of the fleet, with the fields that never change filled in."""
+    devices = np.zeros(len(fleet), DEVICE)
+    devices["node"] = fleet.node
+    devices["charge"], devices["discharge"] = fleet.charge_kw, fleet.discharge_kw
+    devices["ramp"] = fleet.ramp_kw_per_h * slot_h
+    gain_in, gain_out = fleet.charge_efficiency, 1 / fleet.discharge_efficiency
+    rating_kw = fleet.charge_kw + fleet.discharge_kw
+    discharge_share = fleet.discharge_kw / np.where(rating_kw > 0, rating_kw, 1)
+    devices["gain_in"], devices["gain_out"] = gain_in, gain_out
+    devices["gain_waste"] = gain_in + discharge_share * (gain_out - gain_in)
+    devices["disruption"] = fleet.disruption_cost_per_kw2h
+    devices["loss_cost"] = fleet.loss_cost_per_kwh
+    devices["arrival"], devices["departure"], devices["need"] = -np.inf, np.inf, -np.inf
+    if fleet.stays is not None:
+        devices["steady"] = fleet.stays.steady_kw
+    return devices

@@ -1,0 +1,65 @@
+"""The device table that every study shares."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hertzfleet.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Stays:
+    """When vehicles are plugged in, and what they need. A fixed battery stays from −∞ to ∞."""
+
+    arrival_h: Floats  # from the start of the run
+    departure_h: Floats
+    soc_departure: Floats  # 0 where there is no need
+    steady_kw: Floats  # the schedule while plugged in, for a vehicle with none of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """Batteries and vehicles, as one array for each column."""
+
+    ids: NDArray[np.str_]
+    node: Ints  # index into `node_buses`
+    node_buses: tuple[str, ...]  # the buses that have devices; ("",) without a network
+    capacity_kwh: Floats
+    charge_kw: Floats
+    discharge_kw: Floats
+    ramp_kw_per_h: Floats  # inf where there is no limit
+    soc_initial: Floats  # for a vehicle, at its arrival or the run's start, whichever is later
+    soc_min: Floats
+    soc_max: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    disruption_cost_per_kw2h: Floats
+    loss_cost_per_kwh: Floats
+    schedule_kw: Floats | None = None  # (devices, slots of the run)
+    stays: Stays | None = None  # None when there is no vehicle
+    notes: tuple[str, ...] = ()  # what the user should hear about how the input was read
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def take(self, rows: slice | Ints) -> "Fleet":
+        """Some of the devices, on the same nodes as the whole fleet."""
+        columns = {
+            field.name: getattr(self, field.name)[rows]
+            for field in fields(self)
+            if isinstance(getattr(self, field.name), np.ndarray)
+        }
+        if self.stays is not None:
+            columns["stays"] = Stays(*(column[rows] for column in vars(self.stays).values()))
+        return replace(self, **columns)
+
+    def stored_kw(self, power_kw: Floats) -> Floats:
+        """dE/dt = ηc c − d/ηd, for one net power for each device."""
+        return np.minimum(power_kw * self.charge_efficiency, power_kw / self.discharge_efficiency)
+
+    def cost_per_h(self, power_kw: Floats, scheduled_kw: Floats) -> Floats:
+        """a Δp² + w (loss(p) − loss(p̄)), for one net power for each device."""
+        change_kw = power_kw - scheduled_kw
+        extra_loss_kw = change_kw - (self.stored_kw(power_kw) - self.stored_kw(scheduled_kw))
+        return self.disruption_cost_per_kw2h * change_kw**2 + self.loss_cost_per_kwh * extra_loss_kw

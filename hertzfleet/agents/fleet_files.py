@@ -1,0 +1,271 @@
+"""A scenario's fleet: read from a table and checked, or generated."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.generate import generate_fleet
+from hertzfleet.agents.rows import Rows
+from hertzfleet.agents.schedules import SCHEDULE_COLUMNS, read_stays, with_schedule
+from hertzfleet.agents.settings import FleetSettings
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.data.tables import Table, read_table
+from hertzfleet.errors import Faults, InputError, suggest
+from hertzfleet.settings import TimeSettings
+
+if TYPE_CHECKING:
+    from hertzfleet.network.feeder import Feeder
+
+_REQUIRED = ("id", "capacity_kwh", "soc_initial", "disruption_cost_per_kw2h")
+_DEFAULTS = {
+    "soc_min": 0.0,
+    "soc_max": 1.0,
+    "charge_efficiency": 1.0,
+    "discharge_efficiency": 1.0,
+    "loss_cost_per_kwh": 0.0,
+}
+COLUMNS = (
+    *_REQUIRED,
+    *("bus", "power_kw", "charge_kw", "discharge_kw", "ramp_kw_per_h"),
+    *_DEFAULTS,
+    *("arrival", "departure", "soc_departure"),
+)
+_LARGEST = 1e12
+_LEAST_DISRUPTION_COST = 1e-15
+_LEAST_EFFICIENCY = 0.1
+
+
+def load_fleet(
+    settings: FleetSettings,
+    time: TimeSettings,
+    seed: int,
+    *,
+    feeder: "Feeder | None",
+    check_buses: bool = True,
+) -> Fleet:
+    """Build the fleet, or raise every fault in its files.
+
+    Pass `check_buses=False` when the scenario has a network whose feeder could not be read.
+    """
+    faults = Faults()
+    fleet, schedule = None, None
+    with faults.collect():
+        if settings.file is None:
+            fleet = generate_fleet(settings, seed, _generated_buses(settings, feeder, check_buses))
+        else:
+            table = read_table(settings.file, expect=COLUMNS)
+            fleet = _read_fleet(table, time, feeder, check_buses, faults)
+    if settings.schedule_file is not None:
+        with faults.collect():
+            schedule = read_table(settings.schedule_file, expect=SCHEDULE_COLUMNS)
+    if fleet is not None and schedule is not None:
+        fleet = with_schedule(fleet, schedule, time, faults)
+    faults.raise_any()
+    assert fleet is not None
+    if settings.buses and feeder is None:
+        return replace(fleet, notes=("There is no [network], so fleet.buses is ignored.",))
+    return fleet
+
+
+def fleet_from_table(
+    table: Table,
+    time: TimeSettings,
+    *,
+    feeder: "Feeder | None" = None,
+    schedule: Table | None = None,
+    extra_columns: Collection[str] = (),
+) -> Fleet:
+    """A fleet from tables already in hand. The caller reads any `extra_columns` itself."""
+    faults = Faults()
+    fleet = _read_fleet(table, time, feeder, True, faults, extra_columns)
+    if schedule is not None:
+        fleet = with_schedule(fleet, schedule, time, faults)
+    faults.raise_any()
+    return fleet
+
+
+def _generated_buses(
+    settings: FleetSettings, feeder: "Feeder | None", check_buses: bool
+) -> list[str]:
+    if feeder is None or not check_buses:
+        return [""]
+    if settings.buses is None:
+        loaded = [bus for bus, kw in zip(feeder.buses, feeder.load_kw, strict=True) if kw > 0]
+        if not loaded:
+            raise InputError(
+                f"fleet: feeder {feeder.name} has no load to put the batteries beside. "
+                "Name their buses in fleet.buses."
+            )
+        return loaded
+    found = {bus: feeder.bus_index(bus) for bus in settings.buses}
+    unknown = [bus for bus, index in found.items() if index is None]
+    if unknown:
+        raise InputError(*(f"fleet.buses: {_not_on(feeder, bus)}" for bus in unknown))
+    return list(dict.fromkeys(feeder.buses[i] for i in found.values() if i is not None))
+
+
+def _not_on(feeder: "Feeder", bus: str) -> str:
+    if not bus:
+        return f"the bus is blank. Name a bus of feeder {feeder.name}."
+    remedy = suggest(bus, feeder.buses) or f' Use one of its buses, such as "{feeder.buses[-1]}".'
+    return f'bus "{bus}" is not on feeder {feeder.name}.{remedy}'
+
+
+def _read_fleet(
+    table: Table,
+    time: TimeSettings,
+    feeder: "Feeder | None",
+    check_buses: bool,
+    faults: Faults,
+    extra_columns: Collection[str] = (),
+) -> Fleet:
+    """Read every column, adding to `faults`. The result is sound only if it adds none."""
+    rows = Rows(table, "id", faults)
+    feeder = feeder if check_buses else None
+    split = rows.has("charge_kw") or rows.has("discharge_kw")
+    required = [*_REQUIRED, *(("charge_kw", "discharge_kw") if split else ("power_kw",))]
+    if rows.has("power_kw"):
+        required = list(_REQUIRED)
+    rows.check_columns([*required, *(["bus"] if feeder else [])], [*COLUMNS, *extra_columns])
+    if not len(table):
+        faults.add(f"{table.name}: there are no devices. Add a row for each.")
+    _check_ids(rows)
+    node, node_buses = _place(rows, feeder)
+    charge_kw, discharge_kw = _ratings(rows)
+    fleet = Fleet(
+        ids=rows.ids,
+        node=node,
+        node_buses=node_buses,
+        capacity_kwh=_amount(rows, "capacity_kwh"),
+        charge_kw=charge_kw,
+        discharge_kw=discharge_kw,
+        ramp_kw_per_h=_ramp(rows),
+        soc_initial=_fraction(rows, "soc_initial"),
+        soc_min=_fraction(rows, "soc_min"),
+        soc_max=_fraction(rows, "soc_max"),
+        charge_efficiency=_fraction(rows, "charge_efficiency", least=_LEAST_EFFICIENCY),
+        discharge_efficiency=_fraction(rows, "discharge_efficiency", least=_LEAST_EFFICIENCY),
+        disruption_cost_per_kw2h=_amount(rows, "disruption_cost_per_kw2h", _LEAST_DISRUPTION_COST),
+        loss_cost_per_kwh=_amount(rows, "loss_cost_per_kwh", least=0.0),
+        notes=_notes(rows, has_network=feeder is not None or not check_buses),
+    )
+    _check_soc_order(rows, fleet)
+    return read_stays(fleet, rows, _fraction(rows, "soc_departure", blank=0.0), time)
+
+
+def _notes(rows: Rows, has_network: bool) -> tuple[str, ...]:
+    name, notes = rows.table.name, []
+    if rows.has("bus") and not has_network:
+        notes.append(f"There is no [network], so the bus column of {name} is ignored.")
+    assumed = [
+        f"{column} = {value:g}" for column, value in _DEFAULTS.items() if not rows.has(column)
+    ]
+    if assumed:
+        notes.append(f"{name} leaves some columns out, so every device has {', '.join(assumed)}.")
+    return tuple(notes)
+
+
+def _check_ids(rows: Rows) -> None:
+    if not rows.has("id"):
+        return
+    _, first, group = np.unique(rows.ids, return_index=True, return_inverse=True)
+    blank = rows.ids == ""
+    rows.refuse(blank, lambda _: "the id is blank. Give each device its own name.")
+    rows.refuse(
+        ~blank & (first[group] != np.arange(len(group))),
+        lambda i: (
+            f"this id is also at {rows.table.place(first[group[i]])}. "
+            "Give each device its own name."
+        ),
+    )
+
+
+def _place(rows: Rows, feeder: "Feeder | None") -> tuple[Ints, tuple[str, ...]]:
+    """Each device's node, and the nodes' buses in the feeder's order and spelling."""
+    if feeder is None or not rows.has("bus"):
+        return np.zeros(len(rows.ids), dtype=np.int64), ("",)
+    written = rows.text("bus")
+    names, which = np.unique(written, return_inverse=True)
+    found = [feeder.bus_index(str(name)) for name in names]
+    index = np.array([-1 if i is None else i for i in found], dtype=np.int64)[which]
+    rows.refuse(index < 0, lambda i: _not_on(feeder, str(written[i])))
+    used, node = np.unique(index, return_inverse=True)
+    return node.astype(np.int64), tuple(feeder.buses[i] for i in used)
+
+
+def _ratings(rows: Rows) -> tuple[Floats, Floats]:
+    """`power_kw` serves for each direction that a row gives no rating of its own."""
+    if not (rows.has("charge_kw") or rows.has("discharge_kw")):
+        power_kw = _amount(rows, "power_kw", least=0.0)
+        return power_kw, power_kw
+    if not rows.has("power_kw"):
+        return _amount(rows, "charge_kw", least=0.0), _amount(rows, "discharge_kw", least=0.0)
+    power_kw = _amount(rows, "power_kw", least=0.0, blank=np.nan)
+
+    def rating(column: str) -> Floats:
+        blank = rows.text(column) == ""
+        rows.refuse(
+            blank & (rows.text("power_kw") == ""),
+            lambda _: f"there is neither power_kw nor {column}. Give one of them.",
+        )
+        return np.where(blank, power_kw, _amount(rows, column, least=0.0, blank=np.nan))
+
+    return rating("charge_kw"), rating("discharge_kw")
+
+
+def _ramp(rows: Rows) -> Floats:
+    ramp = rows.numbers("ramp_kw_per_h", absent=np.inf, blank=np.inf)
+    rows.refuse(
+        ramp <= 0,
+        lambda i: (
+            f"ramp_kw_per_h is {ramp[i]:g}. Make it positive, or leave it blank for no limit."
+        ),
+    )
+    return ramp
+
+
+def _amount(rows: Rows, column: str, least: float = 1e-9, blank: float | None = None) -> Floats:
+    values = rows.numbers(column, absent=_DEFAULTS.get(column, np.nan), blank=blank)
+
+    def describe(i: int) -> str:
+        if values[i] > 0:
+            remedy = f"Check its unit, and keep it from {least:g} to {_LARGEST:g}."
+        else:
+            remedy = "Make it positive." if least else "Make it zero or more."
+        return f"{column} is {values[i]:g}. {remedy}"
+
+    bad = (values < least) | (values > _LARGEST)
+    rows.refuse(bad, describe)
+    return np.where(bad, np.nan, values)
+
+
+def _fraction(rows: Rows, column: str, least: float = 0.0, blank: float | None = None) -> Floats:
+    absent = _DEFAULTS.get(column, np.nan if blank is None else blank)
+    values = rows.numbers(column, absent=absent, blank=blank)
+
+    def describe(i: int) -> str:
+        hint = (
+            f" If that is a percentage, write {values[i] / 100:g}." if 2 <= values[i] <= 100 else ""
+        )
+        return f"{column} is {values[i]:g}, but must be a fraction from {least:g} to 1.{hint}"
+
+    bad = (values < least) | (values > 1)
+    rows.refuse(bad, describe)
+    return np.where(bad, np.nan, values)
+
+
+def _check_soc_order(rows: Rows, fleet: Fleet) -> None:
+    start, low, high = fleet.soc_initial, fleet.soc_min, fleet.soc_max
+    rows.refuse(
+        low > high, lambda i: f"soc_min {low[i]:g} is above soc_max {high[i]:g}. Swap them."
+    )
+    rows.refuse(
+        ~(low > high) & ((start < low) | (start > high)),
+        lambda i: (
+            f"soc_initial {start[i]:g} is outside its limits, {low[i]:g} to {high[i]:g}. "
+            "Change it, or widen soc_min and soc_max."
+        ),
+    )

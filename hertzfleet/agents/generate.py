@@ -1,0 +1,43 @@
+"""Synthetic fleets of unequal batteries."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.settings import FleetSettings
+from hertzfleet.arrays import Floats
+
+DEFAULT_POWER_KW = 10.0
+_STREAM = 0xF1EE7  # keeps these draws apart from others made from the same seed
+
+
+def generate_fleet(settings: FleetSettings, seed: int, buses: Sequence[str] = ("",)) -> Fleet:
+    """Draw `settings.count` batteries, and deal them to `buses` in turn."""
+    count = settings.count or 0
+    random = np.random.default_rng([seed, _STREAM])
+
+    def around(typical: float, spread: float) -> Floats:
+        return typical * random.uniform(1 - spread, 1 + spread, count)
+
+    total_kw = settings.total_power_kw or count * (settings.power_kw or DEFAULT_POWER_KW)
+    power_kw = around(1.0, 0.5)
+    power_kw *= total_kw / power_kw.sum()
+    node_buses = tuple(buses[:count])
+    numbers = np.arange(1, count + 1).astype(f"U{len(str(count))}")
+    return Fleet(
+        ids=np.strings.add("b", numbers),
+        node=np.arange(count) % len(node_buses),
+        node_buses=node_buses,
+        capacity_kwh=power_kw * around(settings.duration_h, 1 / 3),
+        charge_kw=power_kw,
+        discharge_kw=power_kw,
+        ramp_kw_per_h=power_kw * (settings.ramp_per_h or np.inf),
+        soc_initial=random.uniform(0.3, 0.7, count),
+        soc_min=np.full(count, 0.1),
+        soc_max=np.full(count, 0.9),
+        charge_efficiency=random.uniform(0.92, 0.97, count),
+        discharge_efficiency=random.uniform(0.92, 0.97, count),
+        disruption_cost_per_kw2h=around(settings.disruption_cost_per_kwh, 0.5) / power_kw,
+        loss_cost_per_kwh=np.full(count, settings.loss_cost_per_kwh),
+    )

@@ -1,0 +1,166 @@
+"""What every holder of devices does alike: keep the clock, remember rounds, apply a slot once."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from hertzfleet.arrays import Flags, Floats, Ints
+from hertzfleet.errors import RunError
+from hertzfleet.messages import Order, Outlook, Prices, Response
+from hertzfleet.settings import TimeSettings
+
+if TYPE_CHECKING:
+    from hertzfleet.agents.reference import Model
+
+_MOST_REMEMBERED_BYTES = 2**27
+_TOTALS = ("total_cost", "total_payment", "throughput_kwh")
+
+
+@dataclass(frozen=True)
+class Applied:
+    """What one slot did. Arrays have one entry for each device."""
+
+    power_kw: Floats
+    regulation_kw: Floats
+    soc: Floats  # at the slot's end
+    cost: Floats  # of the applied net power, over the slot
+    payment: Floats
+    ramp_conflicts: int = 0  # devices that had to break their ramp limit
+    relaxed_plans: int = 0  # devices whose plan charges and discharges at once in some slot
+    unmet_departure_kwh: float = 0.0  # what the vehicles that left in this slot were short of
+
+
+class Offer(NamedTuple):
+    """What is needed of one round's plans in order to apply them."""
+
+    power_kw: Floats  # in the current slot
+    relaxed: Flags
+
+
+class Holder(ABC):
+    """Devices that answer prices together. `sims` wraps one as an actor."""
+
+    def __init__(self, node: Ints, nodes: int, time: TimeSettings) -> None:
+        self._node, self._nodes, self._time = node, nodes, time
+        self._next_slot = 0
+        self._horizon = 0  # of the open slot; 0 while none is open
+        self._totals = {name: np.zeros(len(node)) for name in _TOTALS}
+        self._offers: dict[bytes, Offer] = {}
+        self._applied: Applied | None = None
+        self._resting = Offer(np.zeros(len(node)), np.zeros(len(node), dtype=bool))
+        self._scheduled_kw = np.zeros(len(node))  # p̄ in the open slot
+
+    def open_slot(self, slot: int, horizon: int, awarded_kw: Floats | None = None) -> Outlook:
+        """Begin the next slot. `awarded_kw`, (devices, horizon), is added to the schedule."""
+        if slot != self._next_slot:
+            raise RunError(f"Slot {slot} was opened, but the devices are at {self._next_slot}.")
+        if not 1 <= horizon <= self._time.slots - slot:
+            raise ValueError(f"a horizon of {horizon} from slot {slot} does not fit the run")
+        if awarded_kw is not None:
+            awarded_kw = _checked("awards", awarded_kw, (len(self._node), horizon))
+        self._horizon = horizon
+        self._offers.clear()
+        return self._open(awarded_kw)
+
+    def respond(self, prices: Prices) -> Response:
+        """The summed best response: a pure function of the devices' state and the prices."""
+        self._require_open(prices.slot)
+        price = _checked("prices", prices.price_per_kwh, (self._nodes, self._horizon))
+        response, offer = self._plan(price, prices.want_slope)
+        entry_bytes = price.nbytes + offer.power_kw.nbytes + offer.relaxed.nbytes + 500
+        if len(self._offers) >= max(_MOST_REMEMBERED_BYTES // entry_bytes, 4):
+            del self._offers[next(iter(self._offers))]
+        self._offers[price.tobytes()] = offer
+        return response
+
+    def apply(self, order: Order) -> Applied:
+        """Apply a blend of offered plans, and move on. A repeat changes nothing."""
+        if self._applied is not None and order.slot == self._next_slot - 1:
+            return self._applied
+        self._require_open(order.slot)
+        weights = _checked("weights", order.weights, (len(order.plans), self._nodes))
+        rest = (1 - weights.sum(axis=0))[self._node]
+        power_kw = rest * self._resting.power_kw
+        relaxed = self._resting.relaxed & (rest > 1e-9)
+        for price, weight in zip(order.plans, weights, strict=True):
+            if weight.any():
+                offer = self._offer(price)
+                power_kw += weight[self._node] * offer.power_kw
+                relaxed |= offer.relaxed & (weight[self._node] > 1e-9)
+        power_kw = self._within_limits(power_kw)
+        if order.keep_share is not None:
+            power_kw *= _checked("shares", order.keep_share, (self._nodes,))[self._node]
+        return self._finish(power_kw, order.price_per_kwh, int(relaxed.sum()))
+
+    def apply_power(self, slot: int, regulation_kw: Floats, price_per_kwh: Floats) -> Applied:
+        """Apply a Δp chosen elsewhere, as nearly as each device's limits allow, and move on."""
+        if self._applied is not None and slot == self._next_slot - 1:
+            return self._applied
+        self._require_open(slot)
+        power_kw = self._scheduled_kw + _checked("powers", regulation_kw, self._node.shape)
+        return self._finish(self._within_limits(power_kw), price_per_kwh, relaxed_plans=0)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that a fresh holder of the same devices needs, to go on exactly as this one would."""
+        arrays = self._totals | self._device_state()
+        return {"next_slot": np.array(self._next_slot)} | {k: v.copy() for k, v in arrays.items()}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        shape = self._node.shape
+        self._totals = {name: _checked(name, state[name], shape).copy() for name in _TOTALS}
+        self._restore_devices(state)
+        self._next_slot, self._horizon, self._applied = int(state["next_slot"]), 0, None
+
+    def _require_open(self, slot: int) -> None:
+        if slot != self._next_slot or not self._horizon:
+            raise RunError(f"Slot {slot} is not open; the devices are at {self._next_slot}.")
+
+    def _offer(self, price_per_kwh: Floats) -> Offer:
+        price = _checked("prices", price_per_kwh, (self._nodes, self._horizon))
+        return self._offers.get(price.tobytes()) or self._plan(price, want_slope=False)[1]
+
+    def _finish(self, power_kw: Floats, price_per_kwh: Floats, relaxed_plans: int) -> Applied:
+        price = _checked("prices", price_per_kwh, (self._nodes,))[self._node]
+        payment = price * (power_kw - self._scheduled_kw) * self._time.slot_h
+        self._applied = self._advance(power_kw, payment, relaxed_plans)
+        self._totals["total_cost"] += self._applied.cost
+        self._totals["total_payment"] += payment
+        self._totals["throughput_kwh"] += np.abs(power_kw) * self._time.slot_h
+        self._next_slot, self._horizon = self._next_slot + 1, 0
+        self._offers.clear()
+        return self._applied
+
+    @abstractmethod
+    def model(self) -> "Model":
+        """The open slot's problem in CVXPY, for the central method."""
+
+    @abstractmethod
+    def _open(self, awarded_kw: Floats | None) -> Outlook:
+        """Prepare the slot, and set `_resting` and `_scheduled_kw`."""
+
+    @abstractmethod
+    def _plan(self, price_per_kwh: Floats, want_slope: bool) -> tuple[Response, Offer]: ...
+
+    @abstractmethod
+    def _within_limits(self, power_kw: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _advance(self, power_kw: Floats, payment: Floats, relaxed_plans: int) -> Applied: ...
+
+    @abstractmethod
+    def _device_state(self) -> dict[str, np.ndarray]: ...
+
+    @abstractmethod
+    def _restore_devices(self, state: dict[str, np.ndarray]) -> None: ...
+
+
+def _checked(name: str, values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Compiled code checks no index, so nothing of the wrong shape may reach it."""
+    array = np.array(values, dtype=float, order="C")
+    if array.shape != shape and (array.size or np.prod(shape)):
+        raise ValueError(f"{name} have shape {array.shape}, not {shape}")
+    if not np.isfinite(array).all():
+        raise RunError(f"The {name} sent to the devices are not all finite.")
+    return array.reshape(shape)

@@ -1,0 +1,1 @@
+"""The compiled best response of a battery or vehicle."""

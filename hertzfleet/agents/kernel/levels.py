@@ -1,0 +1,176 @@
+"""The best plan within the power and energy limits, leaving ramps aside.
+
+Given the marginal value of stored energy, each slot's best power has a closed form. That value is
+constant over each *run* of slots between two at which the battery is full or empty. The slot that
+breaks an energy limit the most is at that limit in an optimal plan, so the horizon is split
+there, and each side is solved again, until no limit is broken.
+"""
+
+import numpy as np
+
+from hertzfleet.agents.kernel.records import (
+    Record,
+    Records,
+    clip,
+    compiled,
+    greater,
+    lesser,
+    most_stored,
+)
+
+_ROUNDING = 1e-14
+_ULP = 2.0**-52
+
+
+@compiled
+def plan_levels(device: Record, slots: Records, end_value: float) -> None:
+    """Set each slot's power, stored energy and value, and mark where runs end in `level`."""
+    tolerance = _ROUNDING * (device.charge + device.discharge) * len(slots)
+    plan_unbounded(device, slots, end_value)
+    first, start = 0, 0.0
+    while first < len(slots):
+        last = first
+        while last < len(slots) - 1 and slots[last].level == 0:
+            last += 1
+        run = slots[first : last + 1]
+        end = device.ceiling if slots[last].level > 0 else slots[last].floor
+        if slots[last].level != 0:
+            _balance(device, run, end - start, tolerance)
+        if not _split_at_worst_breach(device, run, start, 4 * tolerance):
+            first, start = last + 1, end
+
+
+@compiled
+def plan_unbounded(device: Record, slots: Records, end_value: float) -> None:
+    """The best plan if there were no energy limits."""
+    _answer(device, slots, end_value, False)
+    for t in range(len(slots)):
+        slots[t].level = 0
+        slots[t].value = end_value
+
+
+@compiled
+def _split_at_worst_breach(device: Record, run: Records, energy: float, tolerance: float) -> bool:
+    worst, where, side = tolerance, -1, 0
+    for t in range(len(run) - abs(run[-1].level)):
+        energy += run[t].stored
+        over, under = energy - device.ceiling, run[t].floor - energy
+        if greater(over, under) > worst:
+            worst, where, side = greater(over, under), t, 1 if over > under else -1
+    if where >= 0:
+        run[where].level = side
+    return where >= 0
+
+
+@compiled
+def _answer(device: Record, run: Records, value: float, wasting: bool) -> tuple[float, float]:
+    """Write each slot's best power at `value`. Return Σ stored, and its slope in `value`.
+
+    `gain` is left at zero in slots that a limit, or the kink at zero power, holds still.
+    """
+    total, slope = 0.0, 0.0
+    gain_in = device.gain_waste if wasting else device.gain_in
+    gain_out = device.gain_waste if wasting else device.gain_out
+    waste = 1.0 if wasting else 0.0
+    for t in range(len(run)):
+        slot = run[t]
+        charging, discharging = slot.wish + gain_in * value, slot.wish + gain_out * value
+        wanted = greater(charging, 0.0) + lesser(discharging, 0.0)
+        power = clip(wanted, slot.low, slot.high)
+        stored = lesser(gain_in * power, gain_out * power) + waste * slot.waste_offset
+        gain = greater(gain_in * (charging >= 0.0), gain_out * (discharging < 0.0))
+        gain *= (slot.low < wanted) & (wanted < slot.high)
+        slot.power, slot.stored, slot.gain = power, stored, gain
+        total += stored
+        slope += gain * gain
+    return total, slope
+
+
+@compiled
+def _balance(device: Record, run: Records, need: float, tolerance: float) -> None:
+    """Find the value at which the run stores `need`, starting from the value that it has."""
+    most, least = 0.0, 0.0
+    for t in range(len(run)):
+        power = clip(run[t].wish, run[t].low, run[t].high)
+        most += most_stored(device, power)
+        least += device.gain_waste * power + run[t].waste_offset
+    if least < need < most:
+        # Energy is worth nothing at the margin, and the surplus is wasted.
+        _blend(device, run, 0.0, 0.0, need, True, False)
+        value = 0.0
+    else:
+        value = _search(device, run, need, need < most, tolerance)
+    for t in range(len(run)):
+        run[t].value = value
+
+
+@compiled
+def _search(device: Record, run: Records, need: float, wasting: bool, tolerance: float) -> float:
+    """Newton's method within a bracket, on a monotone piecewise-linear function."""
+    below, above = (-np.inf, 0.0) if wasting else (0.0, np.inf)
+    start = value = clip(run[0].value, below, above)
+    while True:
+        total, slope = _answer(device, run, value, wasting)
+        miss = need - total
+        if abs(miss) <= tolerance:
+            break
+        below, above = (value, above) if miss > 0.0 else (below, value)
+        if slope > 0.0:
+            step = abs(miss) / slope
+        else:
+            step = _flat_length(device, run, value, wasting, miss > 0.0) + abs(miss)
+            if step == np.inf:
+                break
+        value += np.copysign(greater(step, _ULP * abs(value)), miss)
+        if not below < value < above:
+            value = 0.5 * (below + above)
+        if not below < value < above:
+            # With a tiny `a`, no float between the two gives the need: take a mix of both plans.
+            _blend(device, run, below, above, need, wasting, wasting)
+            return value
+    if slope == 0.0:
+        # Of all the values that give this plan, the nearest keeps the runs' values in order.
+        length = _flat_length(device, run, value, wasting, start > value)
+        value = clip(start, value - length, value + length)
+    return value
+
+
+@compiled
+def _flat_length(device: Record, run: Records, value: float, wasting: bool, upward: bool) -> float:
+    """How far the value can move before any slot's power starts to change."""
+    length = np.inf
+    for piece in range(2):
+        gain = device.gain_waste if wasting else device.gain_out if piece else device.gain_in
+        nearest = np.inf
+        for t in range(len(run)):
+            slot = run[t]
+            low = slot.low if piece else greater(slot.low, 0.0)
+            high = lesser(slot.high, 0.0) if piece else slot.high
+            wanted = slot.wish + gain * value
+            ahead = (low < high) & ((wanted < high) if upward else (wanted > low))
+            distance = low - wanted if upward else wanted - high
+            nearest = lesser(nearest, distance if ahead else np.inf)
+        length = lesser(length, greater(nearest, 0.0) / gain)
+    return length
+
+
+@compiled
+def _blend(
+    device: Record,
+    run: Records,
+    below: float,
+    above: float,
+    need: float,
+    wasting_below: bool,
+    wasting_above: bool,
+) -> None:
+    """Mix the plans at two values so that the run stores `need`."""
+    total_below, _ = _answer(device, run, below, wasting_below)
+    for t in range(len(run)):
+        run[t].other_power, run[t].other_stored = run[t].power, run[t].stored
+    total_above, _ = _answer(device, run, above, wasting_above)
+    if total_above > total_below:
+        share = clip((total_above - need) / (total_above - total_below), 0.0, 1.0)
+        for t in range(len(run)):
+            run[t].power += share * (run[t].other_power - run[t].power)
+            run[t].stored += share * (run[t].other_stored - run[t].stored)

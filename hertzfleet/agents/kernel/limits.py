@@ -1,0 +1,102 @@
+"""A device's limits over the horizon. The kernel and the CVXPY model both take them from here."""
+
+import numpy as np
+
+from hertzfleet.agents.kernel.records import (
+    Record,
+    Records,
+    clip,
+    compiled,
+    greater,
+    lesser,
+    most_stored,
+)
+
+_MOST_NEWTON_STEPS = 300
+
+
+@compiled
+def fill_limits(device: Record, slots: Records) -> None:
+    """Write each slot's limits and default schedule, scaled by the share of it plugged in."""
+    waste_offset = (device.gain_in - device.gain_waste) * device.charge
+    was_whole = False
+    for t in range(len(slots)):
+        slot = slots[t]
+        share = greater(lesser(device.departure, t + 1.0) - greater(device.arrival, t), 0.0)
+        slot.schedule = share * device.steady
+        slot.low, slot.high = -share * device.discharge, share * device.charge
+        slot.waste_offset = share * waste_offset
+        slot.floor = device.floor
+        # Plugging in and out is not the charger's doing, so the ramp limit does not span it.
+        slot.ramp = device.ramp if was_whole and share == 1.0 else np.inf
+        was_whole = share == 1.0
+    if device.need > device.floor:
+        _keep_need_in_reach(device, slots)
+    slots[0].low = greater(slots[0].low, device.first_low)
+    slots[0].high = lesser(slots[0].high, device.first_high)
+
+
+@compiled
+def _keep_need_in_reach(device: Record, slots: Records) -> None:
+    """E(t) ≥ need − ηc Pc · (stay left after t), which also covers a stay beyond the horizon."""
+    for t in range(len(slots)):
+        stay_left = greater(device.departure - greater(device.arrival, t + 1.0), 0.0)
+        slots[t].floor = greater(
+            device.floor, device.need - device.gain_in * device.charge * stay_left
+        )
+
+
+@compiled
+def set_first_slot_range(device: Record, slots: Records, last_power: float) -> None:
+    """Bound the current slot's power by what the energy limits allow, then by the ramp limit.
+
+    Where the two conflict, the range shrinks to the allowed power nearest to `last_power`. The
+    later slots can then always be planned within the ramp limit.
+    """
+    device.first_low, device.first_high = -np.inf, np.inf
+    fill_limits(device, slots)
+    high = _highest_start(device, slots)
+    low = lesser(_lowest_start(device, slots), high)
+    if not np.isnan(last_power) and device.arrival <= -1.0 and device.departure >= 1.0:
+        device.first_low = clip(last_power - device.ramp, low, high)
+        device.first_high = clip(last_power + device.ramp, low, high)
+    else:
+        device.first_low, device.first_high = low, high
+
+
+@compiled
+def _highest_start(device: Record, slots: Records) -> float:
+    """The highest first power that really fits, and from which the device can brake in time."""
+    high = lesser(slots[0].high, device.ceiling / device.gain_in)
+    offset = slots[0].waste_offset
+    for t in range(1, len(slots)):
+        if slots[t].ramp * t >= high:
+            break
+        offset += slots[t].waste_offset - device.gain_waste * device.ramp * t
+        high = lesser(high, (device.ceiling - offset) / (device.gain_waste * (t + 1)))
+    return high
+
+
+@compiled
+def _lowest_start(device: Record, slots: Records) -> float:
+    """The lowest first power from which the fastest rise keeps the energy above its floor.
+
+    The margin is concave and piecewise linear in that power, so Newton's method ends exactly.
+    """
+    low = slots[0].low
+    for _ in range(_MOST_NEWTON_STEPS):
+        power, energy, slope, step = low, 0.0, 0.0, 0.0
+        follows_first = True
+        for t in range(len(slots)):
+            if t > 0:
+                power = lesser(power + slots[t].ramp, slots[t].high)
+            follows_first = follows_first and power < slots[t].high
+            if not follows_first:
+                break
+            energy += most_stored(device, power)
+            slope += device.gain_out if power < 0.0 else device.gain_in
+            step = greater(step, (slots[t].floor - energy) / slope)
+        if low + step == low:
+            break
+        low += step
+    return low

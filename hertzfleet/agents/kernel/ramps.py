@@ -1,0 +1,241 @@
+"""The best plan within ramp limits too: a dual active-set method, after Goldfarb and Idnani.
+
+It starts from the plan that ignores ramps, which is optimal for the limits that hold it. The most
+broken limit then pushes on the plan until it is met, and any limit whose multiplier falls to zero
+on the way lets go. Each step takes time in proportion to the horizon, and the end is exact.
+
+    POWER        low ≤ power ≤ high             CHARGING     stored ≤ gain_in · power
+    LEVEL        floor ≤ Σ stored ≤ ceiling     DISCHARGING  stored ≤ gain_out · power
+    RAMP         |power − power before| ≤ ramp  WASTING      stored ≥ gain_waste · power + offset
+"""
+
+import numpy as np
+
+from hertzfleet.agents.kernel.face import factorise, move
+from hertzfleet.agents.kernel.levels import plan_unbounded
+from hertzfleet.agents.kernel.records import (
+    CHARGING,
+    DISCHARGING,
+    LEVEL,
+    LIMIT_KINDS,
+    POWER,
+    RAMP,
+    WASTING,
+    Record,
+    Records,
+    compiled,
+    greater,
+)
+
+_ROUNDING = 1e-13
+_MOST_ROUNDING = 1e-9  # a limit that cannot be met is forgiven up to this share of the rating
+_NO_CURVATURE = 1e-20
+_NO_RATE = 1e-11
+_STEPS_PER_SLOT = 200
+
+_MET, _OUT_OF_REACH, _SINGULAR = range(3)
+
+
+@compiled
+def breaks_ramp(device: Record, slots: Records) -> bool:
+    worst = 0.0
+    for t in range(1, len(slots)):
+        worst = greater(worst, abs(slots[t].power - slots[t - 1].power) - slots[t].ramp)
+    return worst > _ROUNDING * (device.charge + device.discharge)
+
+
+@compiled
+def plan_ramps(
+    device: Record, slots: Records, limits: Records, runs: Records, end_value: float
+) -> bool:
+    """Turn the plan of `plan_levels` into the best that keeps the ramp limits, and say if it did."""
+    for attempt in range(2):
+        if attempt:
+            plan_unbounded(device, slots, end_value)
+        if _adopt_plan(device, slots, limits, end_value) and _settle(device, slots, limits, runs):
+            return True
+    return False
+
+
+@compiled
+def _adopt_plan(device: Record, slots: Records, limits: Records, end_value: float) -> bool:
+    """Find the limits that hold the plan, and their multipliers. Say whether all signs are right."""
+    later_value = end_value
+    for t in range(len(slots) - 1, -1, -1):
+        slot = slots[t]
+        for kind in range(LIMIT_KINDS):
+            limits[t, kind].side, limits[t, kind].multiplier = 0, 0.0
+        noise = _ROUNDING * (abs(slot.wish) + abs(slot.value) + device.charge + device.discharge)
+        level = limits[t, LEVEL]
+        level.side, level.multiplier = slot.level, slot.level * (later_value - slot.value)
+        if level.multiplier < -noise:
+            return False
+        later_value = slot.value
+        pull = _adopt_edge(device, slot, limits, t, noise) - slot.power
+        if abs(pull) > noise and slot.power == (slot.high if pull > 0.0 else slot.low):
+            limits[t, POWER].side, limits[t, POWER].multiplier = 1 if pull > 0.0 else -1, abs(pull)
+    return True
+
+
+@compiled
+def _adopt_edge(device: Record, slot: Record, limits: Records, t: int, noise: float) -> float:
+    """Mark the limits that tie what a slot stores to its power. Return the power that it wants."""
+    if slot.value == 0.0:
+        return slot.wish
+    if slot.value < 0.0:
+        limits[t, WASTING].side, limits[t, WASTING].multiplier = -1, -slot.value
+        return slot.wish + device.gain_waste * slot.value
+    charging = slot.wish + device.gain_in * slot.value
+    discharging = slot.wish + device.gain_out * slot.value
+    if slot.power > 0.0 or (slot.power == 0.0 and charging >= -noise):
+        limits[t, CHARGING].side, limits[t, CHARGING].multiplier = 1, slot.value
+        return charging
+    if slot.power < 0.0 or discharging <= noise:
+        limits[t, DISCHARGING].side, limits[t, DISCHARGING].multiplier = 1, slot.value
+        return discharging
+    kink = device.gain_out - device.gain_in
+    limits[t, CHARGING].side, limits[t, CHARGING].multiplier = 1, discharging / kink
+    limits[t, DISCHARGING].side, limits[t, DISCHARGING].multiplier = 1, -charging / kink
+    return 0.0
+
+
+@compiled
+def _settle(device: Record, slots: Records, limits: Records, runs: Records) -> bool:
+    rating = device.charge + device.discharge
+    tolerance = _ROUNDING * rating
+    for _ in range(_STEPS_PER_SLOT * len(slots)):
+        t, kind, side, breach = _worst_breach(device, slots, limits)
+        if breach <= tolerance:
+            return True
+        outcome = _enforce(device, slots, limits, runs, t, kind, side, breach)
+        if outcome == _SINGULAR or (outcome == _OUT_OF_REACH and breach > _MOST_ROUNDING * rating):
+            return False
+        if outcome == _OUT_OF_REACH:
+            tolerance = 2.0 * breach
+    return False
+
+
+@compiled
+def _worst_breach(device: Record, slots: Records, limits: Records) -> tuple[int, int, int, float]:
+    """The slot, kind and side of the most broken limit, and by how much it is broken."""
+    worst = (0, 0, 0, 0.0)
+    energy, before = 0.0, slots[0].power
+    for t in range(len(slots)):
+        slot = slots[t]
+        energy += slot.stored
+        step, before = slot.power - before, slot.power
+        if abs(step) - slot.ramp > worst[3] and not limits[t, RAMP].side:
+            worst = (t, RAMP, 1 if step > 0.0 else -1, abs(step) - slot.ramp)
+        over, under = slot.power - slot.high, slot.low - slot.power
+        if greater(over, under) > worst[3] and not limits[t, POWER].side:
+            worst = (t, POWER, 1 if over > under else -1, greater(over, under))
+        over, under = energy - device.ceiling, slot.floor - energy
+        if greater(over, under) > worst[3] and not limits[t, LEVEL].side:
+            worst = (t, LEVEL, 1 if over > under else -1, greater(over, under))
+        # The wasting limit meets the other two only at full power, which POWER looks after.
+        over = slot.stored - device.gain_in * slot.power
+        if over > worst[3] and not (limits[t, CHARGING].side | limits[t, WASTING].side):
+            worst = (t, CHARGING, 1, over)
+        over = slot.stored - device.gain_out * slot.power
+        if over > worst[3] and not (limits[t, DISCHARGING].side | limits[t, WASTING].side):
+            worst = (t, DISCHARGING, 1, over)
+        under = device.gain_waste * slot.power + slot.waste_offset - slot.stored
+        if under > worst[3] and _is_loose(limits, t):
+            worst = (t, WASTING, -1, under)
+    return worst
+
+
+@compiled
+def _is_loose(limits: Records, t: int) -> bool:
+    return not (limits[t, CHARGING].side | limits[t, DISCHARGING].side | limits[t, WASTING].side)
+
+
+@compiled
+def _enforce(
+    device: Record,
+    slots: Records,
+    limits: Records,
+    runs: Records,
+    t: int,
+    kind: int,
+    side: int,
+    breach: float,
+) -> int:
+    """Raise one limit's multiplier until the limit is met."""
+    _push(device, slots, t, kind, side)
+    multiplier = 0.0
+    while not _shift_waste(slots, limits, breach):
+        count = factorise(device, slots, limits, runs)
+        if count < 0:
+            return _SINGULAR
+        curvature = move(device, slots, limits, runs, count)
+        moves = curvature > _NO_CURVATURE
+        enough = breach / curvature if moves else np.inf
+        step, weakest = _first_to_let_go(limits, enough)
+        if step == np.inf:
+            return _OUT_OF_REACH
+        multiplier += step
+        _advance(slots, limits, step if moves else 0.0, step)
+        breach -= step * curvature if moves else 0.0
+        if weakest < 0:
+            break
+        limits[weakest // LIMIT_KINDS, weakest % LIMIT_KINDS].side = 0
+    limits[t, kind].side, limits[t, kind].multiplier = side, multiplier
+    return _MET
+
+
+@compiled
+def _push(device: Record, slots: Records, t: int, kind: int, side: int) -> None:
+    """Set the force with which a limit pushes the plan back."""
+    for s in range(len(slots)):
+        slots[s].push_power = 0.0
+        slots[s].push_stored = -side if kind == LEVEL and s <= t else 0.0
+    if kind == RAMP:
+        slots[t - 1].push_power, slots[t].push_power = side, -side
+    elif kind == POWER:
+        slots[t].push_power = -side
+    elif kind != LEVEL:
+        gain = device.gain_in if kind == CHARGING else device.gain_out
+        slots[t].push_power = side * (device.gain_waste if kind == WASTING else gain)
+        slots[t].push_stored = -side
+
+
+@compiled
+def _shift_waste(slots: Records, limits: Records, breach: float) -> bool:
+    """Meet the limit at no cost, if moving waste between loose slots of one run can do it."""
+    pushed, other = -1, -1
+    for t in range(len(slots)):
+        if _is_loose(limits, t):
+            pushed, other = (t, other) if slots[t].push_stored != 0.0 else (pushed, t)
+        if limits[t, LEVEL].side:
+            if pushed >= 0 and other >= 0:
+                break
+            pushed, other = -1, -1
+    if pushed >= 0:
+        slots[pushed].stored += breach * slots[pushed].push_stored
+        if other >= 0:
+            slots[other].stored -= breach * slots[pushed].push_stored
+    return pushed >= 0
+
+
+@compiled
+def _first_to_let_go(limits: Records, step: float) -> tuple[float, int]:
+    """Shorten `step` to where a multiplier first reaches zero, and say whose that is, if any."""
+    weakest = -1
+    for t in range(len(limits)):
+        for kind in range(LIMIT_KINDS):
+            limit = limits[t, kind]
+            fall = -limit.side * limit.rate
+            if (fall > _NO_RATE) & (limit.multiplier < step * fall):
+                step, weakest = greater(limit.multiplier, 0.0) / fall, t * LIMIT_KINDS + kind
+    return step, weakest
+
+
+@compiled
+def _advance(slots: Records, limits: Records, plan_step: float, multiplier_step: float) -> None:
+    for t in range(len(slots)):
+        slots[t].power += plan_step * slots[t].move_power
+        slots[t].stored += plan_step * slots[t].move_stored
+        for kind in range(LIMIT_KINDS):
+            limit = limits[t, kind]
+            limit.multiplier += multiplier_step * limit.side * limit.rate

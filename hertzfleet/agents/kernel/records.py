@@ -1,0 +1,96 @@
+"""The records that the compiled code works on.
+
+Inside the kernel, time is counted in slots and energy in kW·slots, from the level at which the
+device now stands. A plan's cost is divided by 2aΔt, so that prices are in kW too:
+
+    minimise  ½ Σ (power − wish)² − end_value · Σ stored
+"""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+# Numba compiles for the record types below, which annotations cannot express.
+Record = Any
+Records = Any
+
+# No fastmath: the same device must give the same bits on every machine of a cluster.
+compiled = numba.njit(
+    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+)
+entry_point = numba.njit(
+    error_model="numpy", nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False
+)
+
+
+def _record(floats: str, integers: str = "") -> np.dtype:
+    fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in integers.split()]
+    return np.dtype(fields, align=True)
+
+
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+DEVICE = _record(
+    floats=(
+        "charge discharge ramp "  # ratings, and the largest step between slots
+        "gain_in gain_out gain_waste "  # d stored / d power: ηc, 1/ηd, and when wasting all it can
+        "disruption loss_cost "  # a and w
+        "floor ceiling need "  # energy limits, and the least energy at departure
+        "arrival departure "  # from the start of the current slot
+        "steady "  # a vehicle's default schedule while it is plugged in
+        "first_low first_high"  # what the current slot's power can be
+    ),
+    integers="node",
+)
+
+SLOT = _record(
+    floats=(
+        "schedule low high floor "  # p̄, and limits on power and on the energy at the slot's end
+        "ramp "  # the largest step from the slot before
+        "waste_offset "  # stored ≥ gain_waste · power + waste_offset
+        "wish power stored "
+        "value "  # the marginal value of stored energy
+        "gain "  # d stored / d power
+        "push_power push_stored move_power move_stored "  # a force on the plan, and its effect
+        "other_power other_stored"
+    ),
+    # Numba's cache misses a change in a function that another file calls. A field named after
+    # the sources makes every such change a new signature.
+    integers=f"level run block_end free source_{_source_digest()}",
+)
+
+# One limit of one slot. `side` is +1 or −1 where the plan is held at its top or bottom, else 0.
+LIMIT = _record(floats="multiplier rate", integers="side")
+POWER, LEVEL, RAMP, CHARGING, DISCHARGING, WASTING = range(6)
+LIMIT_KINDS = 6
+
+# One run of slots whose total of stored energy is fixed: a row of a banded LDLᵀ system.
+RUN = _record(floats="pivot back_one back_two weight shift")
+
+
+@compiled
+def lesser(x: float, y: float) -> float:
+    """`min` as one instruction, without its care for NaN."""
+    return x if x < y else y
+
+
+@compiled
+def greater(x: float, y: float) -> float:
+    return x if x > y else y
+
+
+@compiled
+def clip(x: float, low: float, high: float) -> float:
+    return lesser(greater(x, low), high)
+
+
+@compiled
+def most_stored(device: Record, power: float) -> float:
+    """What a net power really stores: ηc p when charging, p/ηd when discharging."""
+    return lesser(device.gain_in * power, device.gain_out * power)

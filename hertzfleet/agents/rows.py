@@ -1,0 +1,70 @@
+"""Checks on the rows of a table about devices, each naming the row, the device and the remedy."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from hertzfleet.arrays import Flags, Floats
+from hertzfleet.data.tables import Table
+from hertzfleet.errors import MOST_FAULTS_SHOWN, Faults, suggest
+
+
+class Rows:
+    """A table whose columns are asked for by their proper names, however the file spells them."""
+
+    def __init__(self, table: Table, id_column: str, faults: Faults) -> None:
+        self.table, self.faults = table, faults
+        self.ids = self.text(id_column)
+
+    def has(self, column: str) -> bool:
+        return self.table.find(column) is not None
+
+    def text(self, column: str) -> np.ndarray:
+        found = self.table.find(column)
+        return np.full(len(self.table), "") if found is None else self.table.text(found).astype(str)
+
+    def numbers(self, column: str, *, absent: float = np.nan, blank: float | None = None) -> Floats:
+        """A cell that is not a number is reported, and comes back as NaN, which no check flags."""
+        found = self.table.find(column)
+        if found is None:
+            return np.full(len(self.table), absent)
+        return np.array(self.table.numbers(found, self.faults, blank=blank), dtype=float)
+
+    def hours_from(self, start: np.datetime64, column: str) -> Floats:
+        """A column of times as hours after `start`, with NaN where a cell is blank or bad."""
+        found = self.table.find(column)
+        if found is None:
+            return np.full(len(self.table), np.nan)
+        faults = Faults()
+        times = self.table.times(found, faults)
+        blank_places = tuple(
+            f"{self.table.place(i)}:" for i in np.flatnonzero(self.text(column) == "")
+        )
+        for fault in faults.found:
+            if not fault.startswith(blank_places):
+                self.faults.add(fault)
+        return (times.tz_convert(None).to_numpy() - start) / np.timedelta64(1, "h")
+
+    def refuse(self, bad: Flags, describe: Callable[[int], str]) -> None:
+        """Report the rows marked `bad`, with what `describe` says of each."""
+        rows = np.flatnonzero(bad).tolist()
+        for row in rows[:MOST_FAULTS_SHOWN]:
+            name = f" ({self.ids[row]})" if self.ids[row] else ""
+            self.faults.add(f"{self.table.place(row)}{name}: {describe(row)}")
+        if len(rows) > MOST_FAULTS_SHOWN:
+            more = len(rows) - MOST_FAULTS_SHOWN
+            self.faults.add(f"{self.table.name}: {more} more rows have the same kind of fault.")
+
+    def check_columns(self, required: Collection[str], known: Collection[str]) -> None:
+        """Report columns that are unknown or missing; a misspelt one only once."""
+        name, recognised = self.table.name, {self.table.find(column) for column in known}
+        unused = [column for column in known if not self.has(column)]
+        hints = []
+        for column in self.table.columns:
+            if column not in recognised:
+                hints.append(suggest(column, unused))
+                remedy = hints[-1] or f" Remove it, or use one of: {', '.join(unused or known)}."
+                self.faults.add(f'{name}: unknown column "{column}".{remedy}')
+        for column in required:
+            if not self.has(column) and not any(f'"{column}"' in hint for hint in hints):
+                self.faults.add(f'{name}: the column "{column}" is missing. Add it.')

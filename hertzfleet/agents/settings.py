@@ -1,0 +1,85 @@
+"""The `[fleet]` section of a scenario."""
+
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hertzfleet.settings import InputPath, Section
+
+Solver = Literal["kernel", "cvxpy"]
+
+_GENERATOR_KEYS = (
+    "buses",
+    "power_kw",
+    "total_power_kw",
+    "duration_h",
+    "ramp_per_h",
+    "disruption_cost_per_kwh",
+    "loss_cost_per_kwh",
+)
+
+
+class FleetSettings(Section):
+    """The devices: read from a table, or generated from a count and the scenario's seed."""
+
+    file: InputPath | None = Field(None, description="A table with one row for each device.")
+    count: int | None = Field(
+        None, ge=1, le=100_000_000, description="Generate this many unequal synthetic batteries."
+    )
+    buses: tuple[str, ...] | None = Field(
+        None,
+        min_length=1,
+        description="Buses that generated batteries are dealt to. Default: those with load.",
+    )
+    power_kw: float | None = Field(
+        None, ge=1e-6, le=1e9, description="Mean rating of the generated batteries. Default: 10."
+    )
+    total_power_kw: float | None = Field(
+        None, ge=1e-6, le=1e9, description="Their summed rating, in place of `power_kw`."
+    )
+    duration_h: float = Field(
+        1.5, ge=1e-3, le=1e4, description="A generated battery's typical capacity over its rating."
+    )
+    ramp_per_h: float | None = Field(
+        None,
+        gt=0,
+        description="A generated battery's ramp limit, in ratings an hour. Default: no limit.",
+    )
+    disruption_cost_per_kwh: float = Field(
+        0.1,
+        ge=1e-9,
+        le=1e9,
+        description="A generated battery's typical disruption cost at full power: a × its rating.",
+    )
+    loss_cost_per_kwh: float = Field(
+        0.1, ge=0, le=1e9, description="What a generated battery pays for the energy that it loses."
+    )
+    schedule_file: InputPath | None = Field(
+        None, description="A table of `time`, `device` and `power_kw`: the devices' own schedules."
+    )
+    solver: Solver = Field(
+        "kernel",
+        description="How devices find their best response: the compiled kernel, or CVXPY and OSQP.",
+    )
+
+    @field_validator("buses", mode="before")
+    @classmethod
+    def _numbers_as_names(cls, buses: object) -> object:
+        if isinstance(buses, list | tuple):
+            return [str(bus) if type(bus) is int else bus for bus in buses]
+        return buses
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.count is None):
+            raise ValueError("give either `file` or `count`")
+        if self.power_kw is not None and self.total_power_kw is not None:
+            raise ValueError("give either `power_kw` or `total_power_kw`, not both")
+        defaults = type(self).model_fields
+        unused = [key for key in _GENERATOR_KEYS if getattr(self, key) != defaults[key].default]
+        if self.file is not None and unused:
+            raise ValueError(
+                f"{', '.join(unused)}: only for a fleet generated from `count`. "
+                "Put the figures in the fleet's file instead"
+            )
+        return self
