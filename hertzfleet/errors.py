@@ -48,8 +48,13 @@ class Faults:
             raise InputError(*self.found)
 
 
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    by_lower = {choice.lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return by_lower[matches[0]] if matches else None
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return ' Did you mean "x"?' for the nearest choice, or "" when none is near."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
-    return f' Did you mean "{by_lower[nearest[0]]}"?' if nearest else ""
+    choice = nearest(word, choices)
+    return f' Did you mean "{choice}"?' if choice else ""

@@ -1,1 +1,45 @@
+"""The `hertzfleet` command. Commands import what they need when they run, so help is instant."""
 
+import signal
+import sys
+from typing import NoReturn
+
+import typer
+
+from hertzfleet.cli import files, running
+from hertzfleet.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Co-simulate batteries and vehicles that regulate grid frequency from a feeder.",
+    epilog="Example: hertzfleet run ieee37",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for command, example in [
+    (running.run, "run ieee37 --set operator.policy=perfect --out runs/perfect"),
+    (running.check, "check my-study/scenario.toml"),
+    (files.examples, "examples ieee37 --copy my-study"),
+    (files.inspect, "inspect frequency.csv --set column=FREQ_MEAN_HZ"),
+    (files.export, "export runs/perfect --out tables"),
+]:
+    app.command(epilog=f"\b\nExample: hertzfleet {example}")(command)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except InputError as error:
+        _fail(error, 2)
+    except RunError as error:
+        _fail(error, 1)
+
+
+def _fail(error: Exception, exit_code: int) -> NoReturn:
+    from hertzfleet.report.terminal import printable
+
+    print(printable("\n".join([str(error), *getattr(error, "__notes__", [])])), file=sys.stderr)
+    sys.exit(exit_code)

@@ -1,1 +1,1 @@
-
+"""The operator: risk policies, price updates and the guard on the feeder."""

@@ -1,1 +1,1 @@
-
+"""What users see: the terminal log, the report and the live page."""

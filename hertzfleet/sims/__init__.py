@@ -1,1 +1,1 @@
-
+"""Scenarios, the clock, actors and run folders."""

@@ -1,0 +1,3 @@
+from hertzfleet.cli import main
+
+main()

@@ -1,0 +1,53 @@
+"""The Python interface. The commands are thin layers over it."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from hertzfleet.sims.documents import ScenarioLike, find_document
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.runs import Run
+
+
+def run(
+    scenario: ScenarioLike,
+    *,
+    out: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str = "ray",
+    address: str | None = None,
+    actors: int | None = None,
+    verbosity: int = 1,
+) -> Run:
+    """Run a scenario, and return its results.
+
+    Args:
+        scenario: A TOML file, the name of a built-in example, or a dict with a scenario's keys.
+        out: A new or empty folder for the results. Default: a new folder under `./runs`.
+        overrides: Dotted keys to set, such as `{"operator.method": "central"}`.
+        backend: `"ray"`, or `"inline"` to run the same classes in this process.
+        address: A Ray cluster to join. Default: the Ray that is running, or else a local one.
+        actors: How many actors share the devices.
+        verbosity: On standard error: 0 for nothing, 1 for each slot, 2 for each round.
+
+    Raises:
+        InputError: With every fault of the input, before anything has started.
+        RunError: If the run could not finish. The finished slots stay readable.
+    """
+    from hertzfleet.sims.runner import Placement, run_document
+
+    document = find_document(scenario).with_overrides(overrides or {})
+    folder = Path(out).expanduser() if out is not None else None
+    return run_document(document, folder, Placement(backend, address, actors), _log(verbosity))
+
+
+def open_run(folder: str | PathLike[str]) -> Run:
+    """Open the results in a run folder."""
+    return Run(folder)
+
+
+def _log(verbosity: int) -> Progress:
+    from hertzfleet.report.terminal import TerminalLog
+
+    return TerminalLog(verbose=verbosity > 1) if verbosity > 0 else Progress()

@@ -1,0 +1,29 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+ScenarioArgument = Annotated[
+    str, Argument(metavar="SCENARIO", help="A TOML file, or the name of a built-in example.")
+]
+FolderArgument = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
+OutOption = Annotated[
+    Path | None, Option("--out", metavar="DIR", help="A new folder. Default: one under ./runs.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a key; may be repeated. KEY= removes it."),
+]
+BackendOption = Annotated[
+    str, Option("--backend", metavar="ray|inline", help="Ray actors, or one process.")
+]
+AddressOption = Annotated[
+    str | None, Option("--address", metavar="ADDRESS", help="Join this Ray cluster.")
+]
+ActorsOption = Annotated[
+    int | None, Option("--actors", metavar="N", help="How many actors share the devices.")
+]
+JsonOption = Annotated[bool, Option("--json", help="Print only JSON to standard output.")]
+VerboseOption = Annotated[bool, Option("--verbose", "-v", help="Log every round.")]

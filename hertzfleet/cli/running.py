@@ -1,0 +1,78 @@
+"""Commands that run or check a scenario."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+
+import typer
+
+import hertzfleet
+from hertzfleet.cli import options
+from hertzfleet.sims.documents import find_document, parse_assignments
+
+NOT_CONVERGED = 3
+
+
+def run(
+    scenario: options.ScenarioArgument,
+    out: options.OutOption = None,
+    assignments: options.SetOption = None,
+    backend: options.BackendOption = "ray",
+    address: options.AddressOption = None,
+    actors: options.ActorsOption = None,
+    as_json: options.JsonOption = False,
+    verbose: options.VerboseOption = False,
+) -> None:
+    """Run a scenario and print its summary.
+
+    Exit codes: 0 done, 1 failed, 2 bad input, 3 finished with slots that did not converge.
+    """
+    with running():
+        result = hertzfleet.run(
+            scenario,
+            out=out,
+            overrides=parse_assignments(assignments or []),
+            backend=backend,
+            address=address,
+            actors=actors,
+            verbosity=2 if verbose else 1,
+        )
+    show_result(result, as_json)
+
+
+def check(scenario: options.ScenarioArgument, assignments: options.SetOption = None) -> None:
+    """Check a scenario and all its files, without running it."""
+    from hertzfleet.report.terminal import printable
+    from hertzfleet.sims.study import prepare
+
+    document = find_document(scenario).with_overrides(parse_assignments(assignments or []))
+    _, study = prepare(document)
+    lines = [study.describe(), *(f"note: {note}" for note in study.notes)]
+    print(printable("\n".join([*lines, f"{document.label}: ready to run."])))
+
+
+@contextmanager
+def running() -> Iterator[None]:
+    """Keep standard output for the result, and say what Ctrl-C leaves behind."""
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except KeyboardInterrupt as interrupt:
+        raise hertzfleet.RunError(
+            " ".join(["Interrupted.", *getattr(interrupt, "__notes__", [])])
+        ) from None
+
+
+def show_result(result: hertzfleet.Run, as_json: bool) -> None:
+    from hertzfleet.report.terminal import format_facts, printable
+
+    summary = result.summary
+    if as_json:
+        print(json.dumps(summary, indent=2))
+    else:
+        logged = ("notes", "status")
+        print("\n" + format_facts({key: summary[key] for key in summary if key not in logged}))
+    print(printable(f"\nResults are in {result.folder}"), file=sys.stderr if as_json else None)
+    if summary.get("converged") is False:
+        raise typer.Exit(NOT_CONVERGED)

@@ -1,0 +1,178 @@
+"""The operator: clears one slot at a time from prices and summed answers.
+
+It keeps nothing from one slot to the next, so a fresh one can take over at any slot.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.messages import Order, Outlook, Prices, Response, total
+from hertzfleet.network.feeder import Feeder
+from hertzfleet.network.grid import Grid
+from hertzfleet.network.settings import NetworkSettings
+from hertzfleet.operator.auction import Auction
+from hertzfleet.operator.guard import FeederCheck, Guard
+from hertzfleet.operator.newton import Newton
+from hertzfleet.operator.policies import Policy, Situation
+from hertzfleet.operator.problem import Quote, SlotProblem
+from hertzfleet.operator.rounds import Round
+from hertzfleet.operator.subgradient import Subgradient
+
+# A plan this near its optimum is a good enough point to re-linearise about.
+FIRST_AC_CHECK_GAP = 1e-2
+
+
+@dataclass(frozen=True)
+class Network:
+    """What the operator knows of the feeder."""
+
+    feeder: Feeder | None
+    settings: NetworkSettings | None
+    node_buses: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What the clock shows the operator in one slot."""
+
+    slot: int
+    seen_hz: Floats  # the run's deviations, up to and including this slot
+    future_hz: Floats  # empty unless the policy sees the future
+    load_scale: Floats  # (horizon,)
+
+
+@dataclass(frozen=True)
+class Clearing:
+    order: Order
+    stop_reason: str
+    converged: bool
+    price_per_kwh: float  # at the substation
+    bus_price_per_kwh: Floats
+    binding_limits: list[str]
+    broken_by_load: list[str]
+    ac_passes: int
+    is_loss_corrected: bool
+    feeder: FeederCheck | None
+    figures: dict[str, float]  # the policy's own
+
+
+class Operator:
+    def __init__(self, policy: Policy, history_hz: Floats, network: Network, seed: int) -> None:
+        self._policy = policy
+        self._settings = policy.settings
+        self._history_hz = history_hz
+        self._network = network
+        self._grid = Grid(network.feeder, network.node_buses, network.settings)
+        self._seed = seed
+
+    def open_slot(self, observation: Observation, outlooks: Sequence[Outlook]) -> Prices:
+        """Begin a slot, and return its first prices."""
+        problem = self._pose(observation, total(outlooks))
+        rule = Subgradient if self._settings.method == "subgradient" else Newton
+        self._auction = Auction(problem, rule(problem.fleet), self._settings.target_gap)
+        self._rounds = 0
+        return self._prices()
+
+    def hear(self, responses: Sequence[Response] | None) -> tuple[Round, Prices | None]:
+        """Take in a round, None if an answer is missing. Returns the next prices, if any."""
+        auction = self._auction
+        self._rounds += 1
+        is_last = self._rounds >= self._settings.round_limit
+        violation_kw = np.nan
+        if responses is not None:
+            response = total(responses)
+            auction.hear(response)
+            violation_kw = auction.problem.violation_kw(response.regulation_kw)
+        if is_last and auction.gap > auction.target_gap:
+            auction.blend_answers()
+        record = Round(
+            self._rounds,
+            auction.lower_bound,
+            auction.upper_bound,
+            auction.gap,
+            violation_kw,
+            auction.problem.slot_price(auction.quote),
+            certified=responses is not None,
+        )
+        goes_on = not is_last and (responses is None or self._move_on())
+        return record, self._prices() if goes_on else None
+
+    def close_slot(self) -> Clearing:
+        """The safe dispatch that the rounds arrived at."""
+        auction = self._auction
+        plan = auction.plan
+        order = Order(
+            self._situation.slot,
+            tuple(answer.price_per_kwh for answer in plan.answers),
+            plan.weights,
+            auction.best_quote.price_per_kwh[:, 0],
+        )
+        converged = auction.gap <= auction.target_gap
+        return self._clear(
+            auction.problem, auction.best_quote, plan.regulation_kw, order, converged
+        )
+
+    def _pose(self, observation: Observation, fleet: Outlook) -> SlotProblem:
+        self._situation = Situation(
+            observation.slot,
+            len(observation.load_scale),
+            np.concatenate([self._history_hz, observation.seen_hz[:-1]]),
+            float(observation.seen_hz[-1]),
+            observation.future_hz,
+            fleet,
+            self._seed,
+        )
+        cost = self._policy.objective.residual_cost(0, self._situation.deviation_hz)
+        cost += self._policy.later_cost(self._situation)
+        network = self._network.settings
+        corrects_ac = network is not None and network.ac_correction
+        self._guard = Guard(self._grid, observation.load_scale, fleet.scheduled_kw, corrects_ac)
+        return SlotProblem(cost, self._guard.limits, fleet, self._policy.time.slot_h)
+
+    def _prices(self) -> Prices:
+        auction = self._auction
+        return Prices(self._situation.slot, auction.quote.price_per_kwh, auction.rule.wants_slope)
+
+    def _move_on(self) -> bool:
+        """Find the next quote, or return False if the slot is done."""
+        auction, guard = self._auction, self._guard
+        is_closed = auction.gap <= auction.target_gap
+        is_check_due = is_closed or (guard.passes == 0 and auction.gap <= FIRST_AC_CHECK_GAP)
+        if is_check_due and guard.relinearise(auction.plan.regulation_kw[:, 0]):
+            auction.change_problem(auction.problem.with_limits(guard.limits))
+        elif is_closed:
+            return False
+        else:
+            auction.advance()
+        return True
+
+    def _clear(
+        self, problem: SlotProblem, quote: Quote, plan_kw: Floats, order: Order, converged: bool
+    ) -> Clearing:
+        guard, limits = self._guard, problem.limits
+        share = guard.keep_share(plan_kw[:, 0], problem.tolerance_kw)
+        power_kw = problem.fleet.scheduled_kw[:, 0] + plan_kw[:, 0]
+        reason = "gap closed" if converged else "round limit"
+        if problem.is_overpowered(quote):
+            reason += ", limits unmet"
+        if share is not None:
+            order, power_kw = replace(order, keep_share=share), share * power_kw
+            reason += ", curtailed"
+        price_per_kwh = problem.slot_price(quote)
+        ids, multipliers = problem.binding_now(quote)
+        return Clearing(
+            order,
+            reason,
+            converged,
+            price_per_kwh,
+            self._grid.bus_prices(limits, price_per_kwh, ids, multipliers),
+            [limits.name(limit) for limit in ids],
+            [name for name, slot in limits.broken_by_load if slot == 0],
+            guard.passes,
+            guard.corrects_ac,
+            guard.check(power_kw) if self._network.feeder else None,
+            self._policy.figures(self._situation, problem.total_kw(plan_kw)),
+        )

@@ -1,0 +1,149 @@
+"""One slot's problem as the operator sees it, and the bounds that answers to a price give.
+
+The operator's cost and the feeder's limits are all rows of one form,
+
+    weight · max(coefficients · z[:, slot] − room, 0),
+
+where z is the regulation at each node. Each row has a multiplier between 0 and its weight, and
+the nodal prices are π[:, slot] = −Σ multiplier · coefficients. A limit's weight is so large that
+it is broken only when the devices cannot meet it. Limits join the rows when they first bind.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.messages import Outlook, Response
+from hertzfleet.network.grid import Limits
+from hertzfleet.operator.costs import FrequencyCost
+
+LIMIT_WEIGHT_RATIO = 1e3  # a limit's weight, over the largest price that anything else explains
+LIMITS_ADDED_PER_SLOT = 4
+COST_FLOOR = 1e-3  # gaps are relative to at least this much money
+
+
+def relative_gap(lower: float, upper: float) -> float:
+    if not (np.isfinite(lower) and np.isfinite(upper)):
+        return np.inf
+    return max(upper - lower, 0.0) / max(abs(upper), COST_FLOOR)
+
+
+@dataclass(frozen=True)
+class Quote:
+    """Multipliers for the problem's first rows, and the prices that follow from them."""
+
+    multipliers: Floats
+    price_per_kwh: Floats  # (nodes, horizon)
+    own_bound_per_h: float  # min over z of the operator's cost + π · z
+
+
+class SlotProblem:
+    def __init__(self, cost: FrequencyCost, limits: Limits, fleet: Outlook, slot_h: float) -> None:
+        self.cost = cost
+        self.limits = limits
+        self.fleet = fleet
+        self.slot_h = slot_h
+        self.nodes, self.horizon = fleet.resting_kw.shape
+        self.limit_weight_per_kwh = LIMIT_WEIGHT_RATIO * self._price_scale_per_kwh()
+        self.tolerance_kw = 1e-7 + 1e-10 * float(np.sum(fleet.up_kw + fleet.down_kw))
+
+        is_now = cost.slot == 0
+        self.cost_rows = len(cost.slot)
+        self.slot = cost.slot
+        self.coefficients = cost.sign[:, None] * np.where(is_now[:, None], limits.delivery, 1.0)
+        self.room_kw = cost.sign * (cost.knee_kw - is_now * limits.delivery_offset_kw)
+        self.weight_per_kwh = cost.weight_per_kwh
+        self.limit_ids: Ints = np.empty(0, np.int64)
+
+    def with_limits(self, limits: Limits) -> "SlotProblem":
+        """The same problem and rows, after re-linearising."""
+        problem = SlotProblem(self.cost, limits, self.fleet, self.slot_h)
+        problem.add_limits(self.limit_ids, self.limit_slots)
+        return problem
+
+    def _price_scale_per_kwh(self) -> float:
+        fleet = self.fleet
+        reach_kw = fleet.up_kw + fleet.down_kw + np.abs(fleet.scheduled_kw).max(axis=1)
+        can_move = fleet.base_slope > 0
+        device_price = np.max(reach_kw[can_move] / fleet.base_slope[can_move], initial=0)
+        own_price = np.bincount(self.cost.slot, self.cost.weight_per_kwh, minlength=1).max()
+        return float(max(device_price, own_price, 1e-3))
+
+    @property
+    def limit_slots(self) -> Ints:
+        return self.slot[self.cost_rows :]
+
+    def add_limits(self, ids: Ints, slots: Ints) -> bool:
+        """Append the limits that are not rows yet, and say whether there were any."""
+        known = self.limit_ids * self.horizon + self.limit_slots
+        is_new = ~np.isin(ids * self.horizon + slots, known)
+        if not is_new.any():
+            return False
+        ids, slots = ids[is_new], slots[is_new]
+        coefficients, room_kw = self.limits.rows(ids, slots)
+        self.limit_ids = np.concatenate([self.limit_ids, ids])
+        self.slot = np.concatenate([self.slot, slots])
+        self.coefficients = np.concatenate([self.coefficients, coefficients])
+        self.room_kw = np.concatenate([self.room_kw, room_kw])
+        self.weight_per_kwh = np.concatenate(
+            [self.weight_per_kwh, np.full(len(ids), self.limit_weight_per_kwh)]
+        )
+        return True
+
+    def add_violated(self, regulation_kw: Floats) -> bool:
+        """Append the limits that this regulation breaks worst, and say whether any was new."""
+        # Rows that are known and still broken must not crowd out new ones.
+        broken = self.row_excess_kw(regulation_kw)[self.cost_rows :] > self.tolerance_kw
+        most = LIMITS_ADDED_PER_SLOT + np.bincount(self.limit_slots[broken], minlength=1).max()
+        return self.add_limits(*self.limits.violated(regulation_kw, self.tolerance_kw, int(most)))
+
+    def row_values_kw(self, regulation_kw: Floats) -> Floats:
+        return np.einsum("rn,nr->r", self.coefficients, regulation_kw[:, self.slot])
+
+    def row_excess_kw(self, regulation_kw: Floats) -> Floats:
+        return self.row_values_kw(regulation_kw) - self.room_kw
+
+    def total_kw(self, regulation_kw: Floats) -> Floats:
+        """x: the regulation that reaches the substation in each slot."""
+        total_kw = regulation_kw.sum(axis=0)
+        total_kw[0] = self.limits.delivery @ regulation_kw[:, 0] + self.limits.delivery_offset_kw
+        return total_kw
+
+    def violation_kw(self, regulation_kw: Floats) -> float:
+        return float(self.limits.excess_kw(regulation_kw).max())
+
+    def quote(self, multipliers: Floats) -> Quote:
+        multipliers = np.clip(multipliers, 0, self.weight_per_kwh)
+        price_per_kwh = np.zeros((self.horizon, self.nodes))
+        np.add.at(price_per_kwh, self.slot, -multipliers[:, None] * self.coefficients)
+        own_bound_per_h = self.cost.constant_per_h - float(multipliers @ self.room_kw)
+        return Quote(multipliers, np.ascontiguousarray(price_per_kwh.T), own_bound_per_h)
+
+    def slot_price(self, quote: Quote) -> float:
+        """The current slot's price at the substation."""
+        signed = self.cost.sign * quote.multipliers[: self.cost_rows]
+        return 0.0 - float(signed[self.cost.slot == 0].sum())
+
+    def binding_now(self, quote: Quote) -> tuple[Ints, Floats]:
+        """The limits that carry a price in the current slot, and their multipliers."""
+        multipliers = quote.multipliers[self.cost_rows :]
+        negligible = 1e-10 * self.limit_weight_per_kwh
+        binds = (self.limit_slots[: len(multipliers)] == 0) & (multipliers > negligible)
+        return self.limit_ids[: len(multipliers)][binds], multipliers[binds]
+
+    def is_overpowered(self, quote: Quote) -> bool:
+        """Whether a limit stays broken at its full weight, so that the devices cannot meet it."""
+        return bool((quote.multipliers[self.cost_rows :] > 0.99 * self.limit_weight_per_kwh).any())
+
+    def lower_bound(self, quote: Quote, response: Response) -> float:
+        """The dual function: the devices' cost, less their pay, plus the operator's own minimum."""
+        pay_per_h = float(np.vdot(quote.price_per_kwh, response.regulation_kw))
+        return float(response.cost.sum()) + self.slot_h * (quote.own_bound_per_h - pay_per_h)
+
+    def plan_cost(self, regulation_kw: Floats, device_cost: float) -> float:
+        """The devices' cost plus the operator's, with broken limits among the rows priced in."""
+        broken_kw = self.row_excess_kw(regulation_kw)[self.cost_rows :]
+        penalty_per_h = self.limit_weight_per_kwh * broken_kw[broken_kw > self.tolerance_kw].sum()
+        own_per_h = self.cost.rate_per_h(self.total_kw(regulation_kw))
+        return device_cost + self.slot_h * (own_per_h + float(penalty_per_h))

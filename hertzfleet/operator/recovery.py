@@ -1,0 +1,106 @@
+"""Turning the devices' answers into a plan that meets every limit, and so an upper bound.
+
+Each device's limits are convex, so it can follow any blend of plans that it has offered, at no
+more than the same blend of their costs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.operator.problem import SlotProblem
+
+MOST_BLEND_VARIABLES = 3000
+MOST_BLEND_PASSES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The plan that the fleet offered at one price."""
+
+    price_per_kwh: Floats
+    regulation_kw: Floats
+    cost: Floats  # (nodes,)
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Weights for each answer and node. What they leave of 1 goes to the resting plan."""
+
+    answers: tuple[Answer, ...]
+    weights: Floats  # (answers, nodes)
+    regulation_kw: Floats
+    device_cost: float
+
+
+def blend(problem: SlotProblem, answers: list[Answer], weights: Floats) -> Blend:
+    used = np.flatnonzero(weights.any(axis=1))
+    resting_share = 1 - weights.sum(axis=0)
+    regulation_kw = resting_share[:, None] * problem.fleet.resting_kw
+    cost = resting_share @ problem.fleet.resting_cost
+    for index in used:
+        regulation_kw = regulation_kw + weights[index, :, None] * answers[index].regulation_kw
+        cost += weights[index] @ answers[index].cost
+    return Blend(tuple(answers[index] for index in used), weights[used], regulation_kw, float(cost))
+
+
+def resting(problem: SlotProblem) -> Blend:
+    return blend(problem, [], np.empty((0, problem.nodes)))
+
+
+def scaled_back(problem: SlotProblem, answer: Answer) -> Blend:
+    """The answer, moved towards the resting plan just far enough to meet the limits."""
+    share = 1.0
+    for _ in range(MOST_BLEND_PASSES):
+        plan = blend(problem, [answer], np.full((1, problem.nodes), share))
+        if problem.violation_kw(plan.regulation_kw) <= problem.tolerance_kw:
+            break
+        problem.add_violated(plan.regulation_kw)
+        excess_kw = problem.row_excess_kw(answer.regulation_kw)[problem.cost_rows :]
+        spare_kw = -problem.row_excess_kw(problem.fleet.resting_kw)[problem.cost_rows :]
+        curable = (excess_kw > problem.tolerance_kw) & (spare_kw >= 0)
+        shares = spare_kw[curable] / (spare_kw[curable] + excess_kw[curable])
+        if not (shares < share).any():
+            break
+        share = float(shares.min())
+    return plan
+
+
+def best_blend(problem: SlotProblem, answers: list[Answer]) -> Blend | None:
+    """The cheapest blend of the answers, by linear programming; None if the solver fails."""
+    plan = None
+    for _ in range(MOST_BLEND_PASSES):
+        weights = _cheapest_weights(problem, answers)
+        if weights is None:
+            break
+        plan = blend(problem, answers, weights)
+        if not problem.add_violated(plan.regulation_kw):
+            break
+    return plan
+
+
+def _cheapest_weights(problem: SlotProblem, answers: list[Answer]) -> Floats | None:
+    """min Σ w · cost + Δt Σ weight · excess, with excess ≥ A z(w) − room, w ≥ 0, Σₖ w ≤ 1."""
+    from scipy import optimize, sparse
+
+    fleet, rows = problem.fleet, len(problem.slot)
+    moves_kw = np.stack([answer.regulation_kw - fleet.resting_kw for answer in answers])
+    effect_kw = moves_kw[:, :, problem.slot] * problem.coefficients.T
+    cost = np.stack([answer.cost - fleet.resting_cost for answer in answers])
+    if cost.size > MOST_BLEND_VARIABLES:  # then all nodes share one weight for each answer
+        effect_kw, cost = effect_kw.sum(axis=1, keepdims=True), cost.sum(axis=1, keepdims=True)
+    groups = cost.shape[1]
+    shares = sparse.hstack([sparse.eye_array(groups)] * len(answers))
+    effects = sparse.coo_array(effect_kw.reshape(cost.size, rows).T)
+    result = optimize.linprog(
+        np.concatenate([cost.ravel(), problem.slot_h * problem.weight_per_kwh]),
+        A_ub=sparse.block_array([[effects, -sparse.eye_array(rows)], [shares, None]]),
+        b_ub=np.concatenate([-problem.row_excess_kw(fleet.resting_kw), np.ones(groups)]),
+        options={"primal_feasibility_tolerance": 1e-9, "presolve": False},
+    )
+    if not result.success:
+        return None
+    weights = np.maximum(result.x[: cost.size].reshape(cost.shape), 0)
+    weights /= np.maximum(weights.sum(axis=0), 1)
+    return np.broadcast_to(weights, (len(answers), problem.nodes))

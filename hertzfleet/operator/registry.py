@@ -1,0 +1,5 @@
+"""Policies by the name that a scenario uses."""
+
+from hertzfleet.operator.policies import Chance, Myopic, Perfect, Policy
+
+POLICIES: dict[str, type[Policy]] = {"chance": Chance, "myopic": Myopic, "perfect": Perfect}

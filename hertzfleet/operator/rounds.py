@@ -1,0 +1,14 @@
+"""The record of one round of prices and answers."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Round:
+    number: int
+    lower_bound: float
+    upper_bound: float  # infinite until some plan meets every limit
+    gap: float
+    violation_kw: float = 0.0  # by which this round's answer breaks a feeder limit
+    price_per_kwh: float = float("nan")  # of the current slot, at the substation
+    certified: bool = True  # False if an answer was missing, so the bounds are the earlier ones

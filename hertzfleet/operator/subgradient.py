@@ -1,0 +1,48 @@
+"""Algorithm 1 of paper A: projected subgradient steps on the multipliers, without slopes."""
+
+import numpy as np
+
+from hertzfleet.messages import Outlook, Response
+from hertzfleet.operator.problem import Quote, SlotProblem
+from hertzfleet.operator.step import ResponseModel, base_slopes, best_quote, model_at_rest
+
+LONGEST_STEP = 1e6
+BOUNDS_REMEMBERED = 10
+
+
+class Subgradient:
+    """A(31), with each node's step scaled by 1/S₀ and a length that needs no tuning.
+
+    No device moves by more than 1/(2a) per unit of price, so a step of 1/S₀ is always safe. The
+    Barzilai-Borwein rule lengthens it by as much as the last step showed the fleet to be stiffer.
+    A step that falls below all recent bounds is taken back and shortened.
+    """
+
+    wants_slope = False
+
+    def __init__(self, fleet: Outlook) -> None:
+        self._base_slope = base_slopes(fleet)
+        self._model = model_at_rest(fleet)
+        self._step = 1.0
+        self._bounds: list[float] = []
+
+    def restart(self) -> None:
+        self._bounds.clear()
+
+    def propose(self, problem: SlotProblem) -> Quote:
+        return best_quote(problem, self._model)
+
+    def learn(self, problem: SlotProblem, quote: Quote, response: Response) -> None:
+        bound = problem.lower_bound(quote, response)
+        price_per_kwh, regulation_kw = self._model.price_per_kwh, self._model.regulation_kw
+        change = quote.price_per_kwh - price_per_kwh
+        observed = np.vdot(change, response.regulation_kw - regulation_kw)
+        greatest = np.vdot(self._base_slope[:, :1, 0] * change, change)
+        step = float(greatest / observed) if observed > 0 else 10 * self._step
+        if self._step > 1 and bound < min(self._bounds[-BOUNDS_REMEMBERED:], default=-np.inf):
+            step = min(step, self._step / 2)
+        else:
+            self._bounds.append(bound)
+            price_per_kwh, regulation_kw = quote.price_per_kwh, response.regulation_kw
+        self._step = float(np.clip(step, 1, LONGEST_STEP))
+        self._model = ResponseModel(price_per_kwh, regulation_kw, self._base_slope / self._step)

@@ -1,0 +1,62 @@
+"""The agent actors of a run, addressed as one fleet."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hertzfleet.agents.holder import Applied
+from hertzfleet.sims.backend import Backend
+from hertzfleet.sims.study import State
+
+
+@dataclass(frozen=True)
+class Crew:
+    backend: Backend
+    actors: list[str]
+    shares: list[slice]  # each actor's rows of the fleet
+
+    @classmethod
+    def spawn(
+        cls,
+        backend: Backend,
+        shares: list[slice],
+        build: Callable[..., object],
+        arguments: Callable[[slice], tuple[object, ...]],
+    ) -> "Crew":
+        actors = [
+            backend.spawn(f"agents-{number}", build, *arguments(share))
+            for number, share in enumerate(shares)
+        ]
+        return cls(backend, actors, shares)
+
+    def ask(self, method: str, *arguments: object) -> list[Any]:
+        """Call every actor with the same arguments."""
+        return self.backend.broadcast(self.actors, method, *arguments)
+
+    def ask_each(self, method: str, arguments: Callable[[slice], tuple[object, ...]]) -> list[Any]:
+        """Call every actor with the arguments for its share."""
+        return self.backend.scatter(self.actors, method, [arguments(s) for s in self.shares])
+
+    def state(self) -> State:
+        """The actors' states joined device by device, so that any other deal can take it up."""
+        parts = self.ask("state")
+        return {
+            name: np.concatenate([part[name] for part in parts]) if value.ndim else value
+            for name, value in parts[0].items()
+        }
+
+    def restore(self, state: State) -> None:
+        self.ask_each(
+            "restore", lambda share: ({k: v[share] if v.ndim else v for k, v in state.items()},)
+        )
+
+
+def join_applied(parts: Sequence[Applied]) -> Applied:
+    """One record for the whole fleet: arrays end to end, and counts added up."""
+    joined: dict[str, Any] = {}
+    for field in fields(Applied):
+        values = [getattr(part, field.name) for part in parts]
+        joined[field.name] = np.concatenate(values) if np.ndim(values[0]) else sum(values)
+    return Applied(**joined)

@@ -1,0 +1,80 @@
+"""Making a new run folder, and recording where its results come from."""
+
+import hashlib
+import itertools
+import platform
+import re
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from hertzfleet.errors import InputError
+from hertzfleet.sims import runs
+from hertzfleet.sims.scenario import Scenario
+from hertzfleet.sims.study import Study
+
+
+def check_free(out: Path) -> None:
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise InputError(
+            f"{out}: is already in use, and a run never overwrites anything. "
+            "Give --out a new or empty folder."
+        )
+
+
+def claim_folder(out: Path | None, name: str) -> Path:
+    """Make `out`, or a new folder under ./runs, so that no other run can take it too."""
+    stem = Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    numbered = (Path(f"{stem}-{number}") for number in itertools.count(2))
+    for folder in [out] if out else itertools.chain([stem], numbered):
+        try:
+            (folder / runs.TABLES).mkdir(parents=True)
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot be made ({error.strerror}). Give --out another folder."
+            ) from None
+        return folder
+    raise InputError(f"{out}: another run has just taken this folder. Give --out another one.")
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def package_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "hertzfleet": metadata.version("hertzfleet")}
+    for requirement in metadata.requires("hertzfleet") or []:
+        if "extra ==" not in requirement:
+            package = re.split(r"[^\w.-]", requirement)[0]
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def write_scenario(folder: Path, scenario: Scenario) -> None:
+    """The keys that were set, with overrides applied and paths made absolute."""
+    keys = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    (folder / runs.SCENARIO).write_text(tomli_w.dumps(keys), encoding="utf-8")
+
+
+def new_manifest(name: str, scenario: Scenario, study: Study) -> dict[str, Any]:
+    return {
+        "format_version": runs.FORMAT_VERSION,
+        "name": name,
+        "study": scenario.study,
+        "description": study.describe(),
+        "status": "running",
+        "steps": study.steps,
+        "steps_done": 0,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "seed": scenario.seed,
+        "scenario": scenario.model_dump(mode="json"),
+        "inputs": {str(path): file_hash(path) for path in study.input_files},
+        "versions": package_versions(),
+        "notes": study.notes,
+    }

@@ -1,0 +1,1 @@
+"""The regulation study: papers A and B."""

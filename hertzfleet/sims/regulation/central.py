@@ -1,0 +1,149 @@
+"""The reference method: one CVXPY problem that holds everyone's data.
+
+It runs in one process, since the operator has to see the devices' own models.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from hertzfleet.agents.holder import Applied
+from hertzfleet.agents.reference import Model
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.errors import RunError
+from hertzfleet.messages import Order, Outlook, total
+from hertzfleet.operator.clearing import Clearing, Observation, Operator
+from hertzfleet.operator.problem import Quote, SlotProblem, relative_gap
+from hertzfleet.operator.rounds import Round
+from hertzfleet.sims.regulation.regulator import Regulator
+
+# Beyond this many coefficients, limits join the problem only when a solution breaks them.
+MOST_LIMIT_COEFFICIENTS = 2_000_000
+PRECISION = 1e-10
+
+
+@dataclass(frozen=True)
+class Statement:
+    problem: cp.Problem
+    device_kw: cp.Expression
+    node_kw: cp.Variable
+    rows: cp.Constraint
+
+
+@dataclass(frozen=True)
+class Solution:
+    device_kw: Floats  # (devices, horizon)
+    node_kw: Floats
+    quote: Quote
+    cost: float
+    duality_gap: float
+
+
+def state_problem(
+    problem: SlotProblem, models: Sequence[Model], node: Ints, *, bends_limits: bool = False
+) -> Statement:
+    """min Σ device costs + Δt Σ weight · excess, with excess ≥ A z − room and z the nodes' sums."""
+    device_kw = cp.vstack([model.regulation_kw for model in models])
+    node_kw = cp.Variable((problem.nodes, problem.horizon))
+    to_nodes = sparse.csr_array(
+        (np.ones(len(node)), (node, np.arange(len(node)))), (problem.nodes, len(node))
+    )
+    row, at = np.nonzero(problem.coefficients)
+    matrix = sparse.csr_array(
+        (problem.coefficients[row, at], (row, at * problem.horizon + problem.slot[row])),
+        (len(problem.slot), node_kw.size),
+    )
+    soft = len(problem.slot) if bends_limits else problem.cost_rows
+    excess_kw = cp.Variable(soft + 1, nonneg=True)[:soft]  # CVXPY has no empty variables
+    own_per_h = problem.cost.constant_per_h + problem.weight_per_kwh[:soft] @ excess_kw
+    rows = (
+        matrix @ cp.vec(node_kw, order="C") - sparse.eye_array(len(problem.slot), soft) @ excess_kw
+        <= problem.room_kw
+    )
+    constraints = [rows, node_kw == to_nodes @ device_kw]
+    constraints += [constraint for model in models for constraint in model.constraints]
+    cost = sum(cp.sum(model.cost) for model in models) + problem.slot_h * own_per_h
+    return Statement(cp.Problem(cp.Minimize(cost), constraints), device_kw, node_kw, rows)
+
+
+def solve_centrally(problem: SlotProblem, models: Sequence[Model], node: Ints) -> Solution:
+    ids = problem.limits.all_ids()
+    if len(ids) * problem.nodes * problem.horizon <= MOST_LIMIT_COEFFICIENTS:
+        slots = np.arange(problem.horizon)
+        problem.add_limits(np.repeat(ids, len(slots)), np.tile(slots, len(ids)))
+    while True:
+        rows = len(problem.slot)
+        solution = _solve(problem, models, node)
+        problem.add_violated(solution.node_kw)
+        if len(problem.slot) == rows:
+            return solution
+
+
+def _solve(problem: SlotProblem, models: Sequence[Model], node: Ints) -> Solution:
+    for bends_limits in (False, True):
+        statement = state_problem(problem, models, node, bends_limits=bends_limits)
+        data, chain, inverse = statement.problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        precision = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), PRECISION)
+        raw = chain.solve_via_data(statement.problem, data, solver_opts=precision)
+        if str(raw.status) not in ("Solved", "AlmostSolved"):
+            continue
+        with warnings.catch_warnings():  # the gap says how accurate the solution is
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            statement.problem.unpack_results(raw, chain, inverse)
+        return Solution(
+            np.asarray(statement.device_kw.value),
+            np.asarray(statement.node_kw.value),
+            problem.quote(np.atleast_1d(statement.rows.dual_value) / problem.slot_h),
+            float(statement.problem.value),
+            abs(raw.obj_val - raw.obj_val_dual),
+        )
+    raise RunError(f"The central solve failed ({raw.status}). Try operator.method = newton.")
+
+
+class CentralOperator(Operator):
+    def solve_slot(
+        self,
+        observation: Observation,
+        outlooks: Sequence[Outlook],
+        models: Sequence[Model],
+        node: Ints,
+        log: Callable[[Round], None],
+    ) -> tuple[Clearing, Floats]:
+        """The clearing, and each device's regulation. Each pass of the AC check is a round."""
+        problem = self._pose(observation, total(outlooks))
+        for number in itertools.count(1):
+            solution = solve_centrally(problem, models, node)
+            lower, upper = solution.cost - solution.duality_gap, solution.cost
+            gap = relative_gap(lower, upper)
+            violation_kw = problem.violation_kw(solution.node_kw)
+            log(Round(number, lower, upper, gap, violation_kw, problem.slot_price(solution.quote)))
+            if not self._guard.relinearise(solution.node_kw[:, 0]):
+                break
+            problem = problem.with_limits(self._guard.limits)
+        quote = solution.quote
+        order = Order(observation.slot, (), np.empty((0, problem.nodes)), quote.price_per_kwh[:, 0])
+        converged = gap <= self._settings.target_gap
+        clearing = self._clear(problem, quote, solution.node_kw, order, converged)
+        return clearing, solution.device_kw[:, 0]
+
+
+class CentralRegulator(Regulator):
+    def _operator_class(self) -> type[Operator]:
+        return CentralOperator
+
+    def _clear(
+        self, observation: Observation, outlooks: list[Outlook], log: Callable[[Round], None]
+    ) -> tuple[Clearing, list[Applied]]:
+        crew, node = self._crew, self._site.fleet.node
+        clearing, regulation_kw = crew.backend.call(
+            self._operator, "solve_slot", observation, outlooks, crew.ask("model"), node, log
+        )
+        order = clearing.order
+        return clearing, crew.ask_each(
+            "apply_power", lambda share: (order.slot, regulation_kw[share], order.price_per_kwh)
+        )

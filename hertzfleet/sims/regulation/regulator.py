@@ -1,0 +1,81 @@
+"""One slot of regulation: carrying prices and answers between the operator and the agents."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from hertzfleet.agents.holder import Applied
+from hertzfleet.arrays import Floats
+from hertzfleet.messages import Outlook
+from hertzfleet.operator.clearing import Clearing, Observation, Operator
+from hertzfleet.operator.rounds import Round
+from hertzfleet.sims.crew import Crew, join_applied
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.regulation.inputs import Duty, Site
+
+
+@dataclass(frozen=True)
+class Regulated:
+    """All that happened in one slot."""
+
+    rounds: list[Round]
+    round_seconds: list[float]
+    clearing: Clearing
+    applied: Applied
+
+
+class Regulator:
+    """Only relays: it neither adds up answers nor looks into them."""
+
+    def __init__(self, site: Site, duty: Duty, crew: Crew, seed: int) -> None:
+        self._site, self._duty, self._crew = site, duty, crew
+        self._operator = crew.backend.spawn(
+            "operator", self._operator_class(), duty.policy, duty.history_hz, site.network, seed
+        )
+
+    def _operator_class(self) -> type[Operator]:
+        return Operator
+
+    def horizon(self, slot: int) -> int:
+        return self._duty.policy.horizon(slot)
+
+    def regulate(
+        self, slot: int, progress: Progress, awarded_kw: Floats | None = None
+    ) -> Regulated:
+        """Clear and apply a slot. `awarded_kw`, (devices, horizon), adds to the schedules."""
+        horizon, time = self.horizon(slot), self._duty.policy.time.slot_start(slot)
+        rounds, ends = [], [perf_counter()]
+
+        def log(record: Round) -> None:
+            rounds.append(record)
+            ends.append(perf_counter())
+            progress.round(time, record)
+
+        outlooks = self._crew.ask_each(
+            "open_slot",
+            lambda share: (slot, horizon, None if awarded_kw is None else awarded_kw[share]),
+        )
+        clearing, applied = self._clear(self._observe(slot, horizon), outlooks, log)
+        return Regulated(rounds, np.diff(ends).tolist(), clearing, join_applied(applied))
+
+    def _observe(self, slot: int, horizon: int) -> Observation:
+        """Only a policy that sees the future gets later data. Others expect the load to stay."""
+        deviation_hz, load_scale = self._duty.deviation_hz, self._site.load_scale
+        seen_hz = deviation_hz[: slot + 1]
+        if self._duty.policy.sees_future:
+            end = slot + horizon
+            return Observation(slot, seen_hz, deviation_hz[slot + 1 : end], load_scale[slot:end])
+        return Observation(slot, seen_hz, np.empty(0), np.full(horizon, load_scale[slot]))
+
+    def _clear(
+        self, observation: Observation, outlooks: list[Outlook], log: Callable[[Round], None]
+    ) -> tuple[Clearing, list[Applied]]:
+        crew, backend = self._crew, self._crew.backend
+        prices = backend.call(self._operator, "open_slot", observation, outlooks)
+        while prices is not None:
+            record, prices = backend.call(self._operator, "hear", crew.ask("respond", prices))
+            log(record)
+        clearing = backend.call(self._operator, "close_slot")
+        return clearing, crew.ask("apply", clearing.order)

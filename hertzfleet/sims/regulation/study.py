@@ -1,0 +1,106 @@
+"""Batteries regulate frequency by answering the operator's prices."""
+
+import numpy as np
+
+from hertzfleet.agents.batteries import Agents
+from hertzfleet.agents.quanta import sum_quanta
+from hertzfleet.errors import Faults
+from hertzfleet.sims.backend import Backend
+from hertzfleet.sims.crew import Crew
+from hertzfleet.sims.dealing import deal
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.regulation import summary, tables
+from hertzfleet.sims.regulation.inputs import read_duty, read_site
+from hertzfleet.sims.regulation.regulator import Regulated, Regulator
+from hertzfleet.sims.regulation.scenario import RegulationScenario
+from hertzfleet.sims.runs import Run
+from hertzfleet.sims.study import Outcome, State, Step, Study, Tables
+
+
+class RegulationStudy(Study):
+    scenario_model = RegulationScenario
+
+    def __init__(self, scenario: RegulationScenario) -> None:
+        super().__init__(scenario)
+        faults, site = Faults(), None
+        with faults.collect():
+            site = read_site(scenario)
+        with faults.collect():
+            self._duty = read_duty(scenario, scenario.frequency, scenario.operator, site)
+        faults.raise_any()
+        assert site is not None
+        self._scenario, self._site = scenario, site
+        self._tables = tables.SiteTables(site, scenario.output)
+        self.devices = len(site.fleet)
+        self.notes = [*site.notes, *self._duty.notes]
+        self.needs_one_process = scenario.operator.method == "central"
+        if site.network.feeder:
+            self.input_files += site.network.feeder.input_files
+
+    def describe(self) -> str:
+        scenario, feeder = self._scenario, self._site.network.feeder
+        return (
+            f"Regulation by {self.devices:,} device{'s' * (self.devices != 1)} on "
+            f"{feeder.name if feeder else 'one bus'}: {self.steps} "
+            f"slot{'s' * (self.steps != 1)} of {scenario.time.slot_minutes:g} min, "
+            f"policy {scenario.operator.policy}, method {scenario.operator.method}"
+        )
+
+    def fixed_tables(self) -> Tables:
+        return self._tables.layout()
+
+    def start(self, backend: Backend, actors: int | None) -> None:
+        scenario, fleet = self._scenario, self._site.fleet
+        quanta = sum_quanta(fleet, scenario.time)
+        self._crew = Crew.spawn(
+            backend,
+            deal(len(fleet), actors, backend.cpus),
+            Agents,
+            lambda share: (fleet.take(share), scenario.time, scenario.fleet.solver, quanta),
+        )
+        regulator = Regulator
+        if scenario.operator.method == "central":
+            from hertzfleet.sims.regulation.central import CentralRegulator as regulator
+        self._regulator = regulator(self._site, self._duty, self._crew, scenario.seed)
+
+    def step(self, index: int, progress: Progress) -> Step:
+        result = self._regulator.regulate(index, progress)
+        time, clearing = self._scenario.time.slot_start(index), result.clearing
+        row = {"time": time, **self._slot_row(index, result)}
+        details = self._tables.for_slot(
+            index, time, result.applied, clearing.bus_price_per_kwh, clearing.feeder
+        )
+        rows = {"slots": row, "rounds": tables.round_rows(time, result), **details}
+        return Step(rows, tables.headline(row))
+
+    def _slot_row(self, index: int, result: Regulated) -> tables.Columns:
+        feeder, check = self._site.network.feeder, result.clearing.feeder
+        columns = self._tables.fleet_columns(result.applied)
+        delivered_kw = columns["regulation_kw"]
+        if feeder and check:
+            columns |= tables.feeder_columns(feeder, check)
+            if result.clearing.is_loss_corrected and np.isfinite(check.substation_kw):
+                delivered_kw = check.substation_kw
+        objective, slot_h = self._duty.policy.objective, self._scenario.time.slot_h
+        deviation_hz = float(self._duty.deviation_hz[index])
+        return (
+            tables.operator_columns(result, objective, slot_h, deviation_hz, delivered_kw) | columns
+        )
+
+    def state(self) -> State:
+        return self._crew.state()
+
+    def restore(self, state: State) -> None:
+        self._crew.restore(state)
+
+    def finish(self, run: Run) -> Outcome:
+        slots, slot_h = run.table("slots"), self._scenario.time.slot_h
+        figures = {
+            "slots": self.steps,
+            "devices": self.devices,
+            **summary.regulation_summary(slots, self._duty.policy.objective, slot_h),
+            **summary.feeder_summary(slots, slot_h),
+            "seconds": slots.seconds.sum(),
+        }
+        warnings = [*summary.regulation_warnings(slots), *summary.site_warnings(slots)]
+        return Outcome(figures, {"devices": self._tables.devices(self.state())}, warnings)

@@ -1,0 +1,41 @@
+"""The keys that every study's scenario has."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from pydantic import BaseModel, Field
+
+from hertzfleet.settings import Section, TimeSettings
+
+
+class OutputSettings(Section):
+    """Thins out the tables that have a row for each device, bus or line in each slot."""
+
+    max_devices: int | None = Field(
+        None, ge=0, description="Record only this many devices, evenly spread over the fleet."
+    )
+    every_slots: int = Field(1, ge=1, description="Record only every so many slots.")
+
+
+class Scenario(Section):
+    """The top level of a scenario file."""
+
+    study: str = Field(
+        "regulation", description="`regulation`, `market`, `multiservice` or `aggregator`."
+    )
+    seed: int = Field(0, ge=0, description="Seeds everything that is generated or sampled.")
+    time: TimeSettings
+    output: OutputSettings = OutputSettings()
+
+    def input_files(self) -> list[Path]:
+        return list(dict.fromkeys(_paths_in(self)))
+
+
+def _paths_in(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, BaseModel):
+        yield from _paths_in(vars(value))
+    elif isinstance(value, dict | list | tuple):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _paths_in(part)
