@@ -8,7 +8,7 @@ from hertzfleet.agents.fleet import Fleet
 from hertzfleet.agents.holder import Applied, Holder, Offer
 from hertzfleet.agents.kernel import sweep
 from hertzfleet.agents.kernel.records import DEVICE, SLOT, Records
-from hertzfleet.agents.quanta import Quanta, exact_sum, quanta_per_unit, sum_quanta
+from hertzfleet.agents.quanta import Quanta, exact_sum, quanta_per_unit, sum_plans, sum_quanta
 from hertzfleet.agents.settings import Solver
 from hertzfleet.arrays import Floats
 from hertzfleet.errors import RunError
@@ -16,7 +16,8 @@ from hertzfleet.messages import Outlook, Response
 from hertzfleet.settings import TimeSettings
 
 if TYPE_CHECKING:
-    from hertzfleet.agents.reference import Model, ReferencePlanner
+    from hertzfleet.agents.planner import Answer, Model
+    from hertzfleet.agents.reference import Reference
 
 _RAMP_NOISE = 1e-8  # of the rating
 
@@ -39,7 +40,7 @@ class Agents(Holder):
         self._energy_kwh = fleet.soc_initial * fleet.capacity_kwh
         self._last_power_kw = np.full(len(fleet), np.nan)
         self._schedule_kw = np.zeros((0, 0))  # over the horizon; no rows when nobody has one
-        self._reference: ReferencePlanner | None = None
+        self._reference: Reference | None = None
 
     def model(self) -> "Model":
         from hertzfleet.agents.reference import fleet_model
@@ -64,20 +65,14 @@ class Agents(Holder):
         self._place_stays()
         sweep.bound_first_slot(devices, self._last_power_kw, np.zeros(self._horizon, SLOT))
         self._set_schedule(awarded_kw)
-        if self._solver == "cvxpy":
-            from hertzfleet.agents.reference import ReferencePlanner
-
-            self._reference = ReferencePlanner(fleet.ids, devices, self._limits())
-
-        sums, self._resting = self._sweep(np.zeros((self._nodes, self._horizon)), resting=True)
-        resting = self._response(sums)
+        scheduled_kw, resting, self._resting = self._rest()
         present = self._plugged_share() > 0
 
         def by_node(values: Floats, bound: Floats) -> Floats:
             return exact_sum(fleet.node, values, bound)
 
         return Outlook(
-            scheduled_kw=sums.scheduled / sums.per_kw[:, None],
+            scheduled_kw=scheduled_kw,
             resting_kw=resting.regulation_kw,
             resting_cost=resting.cost,
             base_slope=by_node(0.5 / fleet.disruption_cost_per_kw2h, quanta.slope),
@@ -118,9 +113,33 @@ class Agents(Holder):
             self._schedule_kw = np.ascontiguousarray(schedule_kw)
             self._scheduled_kw += schedule_kw[:, 0]
 
+    def _rest(self) -> tuple[Floats, Response, Offer]:
+        """Σ p̄, and the plans nearest to it."""
+        no_price = np.zeros((self._nodes, self._horizon))
+        if self._solver == "kernel" or not len(self.fleet):
+            sums, offer = self._sweep(no_price, resting=True)
+            return sums.scheduled / sums.per_kw[:, None], self._response(sums), offer
+
+        from hertzfleet.agents.reference import Reference
+
+        limits, ids = self._limits(), self.fleet.ids.tolist()
+        self._reference = Reference(ids, self._devices, limits, self._time.slot_h)
+        scheduled_kw = exact_sum(self._node, limits["schedule"], self._quanta.power_kw)
+        return scheduled_kw, *self._gather(self._reference, self._reference.resting(), no_price)
+
     def _plan(self, price_per_kwh: Floats, want_slope: bool) -> tuple[Response, Offer]:
+        if self._reference is not None:
+            answers = self._reference.answers(price_per_kwh, want_slope)
+            return self._gather(self._reference, answers, price_per_kwh)
         sums, offer = self._sweep(price_per_kwh, want_slope=want_slope)
         return self._response(sums), offer
+
+    def _gather(
+        self, reference: "Reference", answers: "list[Answer]", price: Floats
+    ) -> tuple[Response, Offer]:
+        power_kw = self._scheduled_kw + [answer.regulation_kw[0] for answer in answers]
+        offer = Offer(power_kw, np.array(reference.is_relaxed(answers)))
+        return sum_plans(self._node, answers, price, self._quanta), offer
 
     def _sweep(
         self, price: Floats, *, resting: bool = False, want_slope: bool = False
@@ -136,9 +155,6 @@ class Agents(Holder):
             per_slope=quanta_per_unit(quanta.slope),
         )
         offer = Offer(np.zeros(len(self.fleet)), np.zeros(len(self.fleet), dtype=bool))
-        if self._reference is not None:
-            self._reference.plan_all(price, resting, sums, offer)
-            return sums, offer
         work = sweep.workspace(horizon)
         failed = sweep.plan_all(
             self._devices, self._schedule_kw, price, self._time.slot_h, resting, work, sums, *offer

@@ -54,6 +54,11 @@ class Fleet:
             columns["stays"] = Stays(*(column[rows] for column in vars(self.stays).values()))
         return replace(self, **columns)
 
+    def on_nodes(self, buses: tuple[str, ...]) -> "Fleet":
+        """The same devices, indexed into a longer list of buses that other devices share."""
+        index = np.array([buses.index(bus) for bus in self.node_buses], dtype=np.int64)
+        return replace(self, node=index[self.node], node_buses=buses)
+
     def stored_kw(self, power_kw: Floats) -> Floats:
         """dE/dt = ηc c − d/ηd, for one net power for each device."""
         return np.minimum(power_kw * self.charge_efficiency, power_kw / self.discharge_efficiency)

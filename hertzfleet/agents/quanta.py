@@ -5,13 +5,19 @@ partial sum needs more than a float's 53 bits. Adding is then exact in any order
 about 1e-16 of the most that its node's sum can be.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hertzfleet.agents.fleet import Fleet
 from hertzfleet.arrays import Floats, Ints
+from hertzfleet.messages import Response
 from hertzfleet.settings import TimeSettings
+
+if TYPE_CHECKING:
+    from hertzfleet.agents.planner import Answer
 
 # A device whose huge `a` keeps it still must not coarsen its neighbours' costs, so the bound on
 # a node's cost is capped at this many times what the price would pay for full power.
@@ -27,6 +33,16 @@ class Quanta:
     slope: Floats
     cost_per_h: Floats
     slot_h: float
+
+    def __add__(self, other: "Quanta") -> "Quanta":
+        """The bounds for two groups of devices on the same nodes."""
+        return Quanta(
+            self.power_kw + other.power_kw,
+            self.energy_kwh + other.energy_kwh,
+            self.slope + other.slope,
+            self.cost_per_h + other.cost_per_h,
+            self.slot_h,
+        )
 
     def cost_bound(self, price_per_kwh: Floats) -> Floats:
         """The most that a node's cost can be over the horizon, at these prices."""
@@ -64,6 +80,18 @@ def quanta_per_unit(bound: Floats) -> Floats:
 
 
 def exact_sum(node: Ints, values: Floats, bound: Floats) -> Floats:
-    """Σ values for each node, the same in any order."""
-    per_unit = quanta_per_unit(bound)
-    return np.bincount(node, np.rint(values * per_unit[node]), len(bound)) / per_unit
+    """Σ values for each node, the same in any order. `values` has a row for each device."""
+    per_unit = quanta_per_unit(bound).reshape(-1, *[1] * (values.ndim - 1))
+    total = np.zeros((len(bound), *values.shape[1:]))
+    np.add.at(total, node, np.rint(values * per_unit[node]))
+    return total / per_unit
+
+
+def sum_plans(node: Ints, plans: Sequence["Answer"], price: Floats, quanta: Quanta) -> Response:
+    """Add up plans that were found one device at a time."""
+    regulation_kw, cost, slopes = zip(*plans, strict=True)
+    return Response(
+        exact_sum(node, np.array(regulation_kw), quanta.power_kw),
+        exact_sum(node, np.array(cost), quanta.cost_bound(price)),
+        None if slopes[0] is None else exact_sum(node, np.array(slopes), quanta.slope),
+    )

@@ -23,7 +23,7 @@ def fill_limits(device: Record, slots: Records) -> None:
     for t in range(len(slots)):
         slot = slots[t]
         share = greater(lesser(device.departure, t + 1.0) - greater(device.arrival, t), 0.0)
-        slot.schedule = share * device.steady
+        slot.share, slot.schedule = share, share * device.steady
         slot.low, slot.high = -share * device.discharge, share * device.charge
         slot.waste_offset = share * waste_offset
         slot.floor = device.floor

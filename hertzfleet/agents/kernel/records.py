@@ -51,6 +51,7 @@ DEVICE = _record(
 
 SLOT = _record(
     floats=(
+        "share "  # of the slot, for which the device is plugged in
         "schedule low high floor "  # p̄, and limits on power and on the energy at the slot's end
         "ramp "  # the largest step from the slot before
         "waste_offset "  # stored ≥ gain_waste · power + waste_offset

@@ -1,0 +1,295 @@
+"""Users' own devices, each written as a few CVXPY constraints."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from numbers import Real
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hertzfleet.agents.holder import Applied, Holder, Offer
+from hertzfleet.agents.planner import Answer, Model, Planner
+from hertzfleet.agents.quanta import Quanta, exact_sum, sum_plans
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.errors import Faults, InputError, RunError, suggest
+from hertzfleet.messages import Outlook, Response
+from hertzfleet.settings import TimeSettings
+
+
+@dataclass(frozen=True)
+class Window:
+    """The slots that a device is asked about."""
+
+    first_slot: int  # counted from the start of the run
+    slots: int
+    slot_h: float
+    start: datetime  # in UTC
+
+
+class Device(ABC):
+    """Anything that draws power within convex limits. Power is in kW, positive when consuming.
+
+    Its cost rate is `disruption_cost_per_kw2h` × (power − schedule)², plus `cost_per_h`. Keep all
+    that changes in the state, an array of floats, so that a run can be saved and resumed.
+    """
+
+    def __init__(
+        self, id: str, *, rating_kw: float, disruption_cost_per_kw2h: float, bus: str = ""
+    ) -> None:
+        self.id, self.bus = str(id), str(bus)
+        self.rating_kw = rating_kw  # the most that it draws or gives
+        self.disruption_cost_per_kw2h = disruption_cost_per_kw2h
+
+    @abstractmethod
+    def initial_state(self) -> ArrayLike:
+        """The state at the start of the run: one number or several."""
+
+    @abstractmethod
+    def constraints(
+        self, power_kw: cp.Expression, state: Floats, window: Window
+    ) -> list[cp.Constraint]:
+        """Convex limits on the power in each slot of the window. They must be possible to meet."""
+
+    @abstractmethod
+    def advance(self, power_kw: float, state: Floats, window: Window) -> ArrayLike:
+        """The state after the window's one slot at this power."""
+
+    def schedule_kw(self, window: Window) -> ArrayLike:
+        """The power that it would draw without regulation."""
+        return 0.0
+
+    def cost_per_h(self, power_kw: cp.Expression, state: Floats, window: Window) -> cp.Expression:
+        """Any further convex cost rate, one for each slot, that depends on the power so far."""
+        return cp.Constant(np.zeros(window.slots))
+
+    def energy_and_room_kwh(self, state: Floats) -> tuple[float, float]:
+        """How much energy it could give up, and take in. Sets its `soc` in the results."""
+        return 0.0, 0.0
+
+
+def check_devices(devices: Sequence[Device], nodes: Sequence[str], time: TimeSettings) -> None:
+    """Raise every fault that can be found before the run."""
+    faults = Faults()
+    for name, count in Counter(device.id for device in devices).items():
+        if count > 1:
+            faults.add(f"Device {name}: {count} devices have this id. Give each its own.")
+    window = _window(time, 0, min(time.horizon_slots, time.slots))
+    for device in devices:
+        with faults.collect():
+            _node_of(device, nodes)
+        with faults.collect():
+            _check_figures(device)
+            state = _as_state(device, device.initial_state())
+            model = _device_model(device, state, window, _schedule(device, window))
+            if _first_slot_range(model) is None:
+                raise InputError(
+                    f"Device {device.id}: no power meets its constraints at the start. "
+                    "Check its initial state and its rating."
+                )
+    faults.raise_any()
+
+
+def custom_quanta(devices: Sequence[Device], nodes: Sequence[str], time: TimeSettings) -> Quanta:
+    """The bounds for all of a run's own devices. Add the fleet's, and give all actors the sum."""
+    node = _nodes_of(devices, nodes)
+    span_kw = np.bincount(node, [3.0 * device.rating_kw for device in devices], len(nodes))
+    return Quanta(
+        power_kw=span_kw.astype(float),
+        energy_kwh=span_kw * 100.0,  # a larger store only loses the guarantee on the last bits
+        slope=np.bincount(node, _base_slopes(devices), len(nodes)).astype(float),
+        cost_per_h=np.where(span_kw > 0, np.inf, 0.0),
+        slot_h=time.slot_h,
+    )
+
+
+class CustomAgents(Holder):
+    """Holds users' devices as `Agents` holds batteries. `nodes` are the run's buses with devices."""
+
+    def __init__(
+        self,
+        devices: Sequence[Device],
+        nodes: Sequence[str],
+        time: TimeSettings,
+        quanta: Quanta | None = None,
+    ) -> None:
+        super().__init__(_nodes_of(devices, nodes), len(nodes), time)
+        self.devices = list(devices)
+        self._quanta = quanta or custom_quanta(devices, nodes, time)
+        self._states = [_as_state(device, device.initial_state()) for device in devices]
+        self._models: list[Model] = []
+        self._planners: list[Planner] = []
+        self._range_kw = np.zeros((len(devices), 2))
+
+    def model(self) -> Model:
+        self._require_open(self._next_slot)
+        return Model(
+            cp.vstack([model.regulation_kw for model in self._models]),
+            cp.sum(cp.hstack([model.cost for model in self._models])),
+            [constraint for model in self._models for constraint in model.constraints],
+        )
+
+    def _open(self, awarded_kw: Floats | None) -> Outlook:
+        window, quanta = _window(self._time, self._next_slot, self._horizon), self._quanta
+        schedule_kw = np.array([_schedule(device, window) for device in self.devices])
+        if awarded_kw is not None:
+            schedule_kw += awarded_kw
+        self._scheduled_kw = schedule_kw[:, 0]
+        self._state_problems(window, schedule_kw)
+        resting, self._resting = self._plan(np.zeros((self._nodes, self._horizon)), False)
+        energy_kwh, room_kwh = self._energy_and_room_kwh()
+        low_kw, high_kw = self._range_kw.T - self._scheduled_kw
+        return Outlook(
+            scheduled_kw=exact_sum(self._node, schedule_kw, quanta.power_kw),
+            resting_kw=resting.regulation_kw,
+            resting_cost=resting.cost,
+            base_slope=exact_sum(self._node, _base_slopes(self.devices), quanta.slope),
+            energy_kwh=exact_sum(self._node, energy_kwh, quanta.energy_kwh),
+            room_kwh=exact_sum(self._node, room_kwh, quanta.energy_kwh),
+            up_kw=exact_sum(self._node, (-low_kw).clip(0), quanta.power_kw),
+            down_kw=exact_sum(self._node, high_kw.clip(0), quanta.power_kw),
+        )
+
+    def _state_problems(self, window: Window, schedule_kw: Floats) -> None:
+        self._models, self._planners = [], []
+        for i, device in enumerate(self.devices):
+            model = _device_model(device, self._states[i], window, schedule_kw[i])
+            range_kw = _first_slot_range(model)
+            if range_kw is None:
+                raise RunError(
+                    f"Device {device.id}: no power meets its constraints in slot "
+                    f"{window.first_slot}. Make the limits that it cannot always keep into costs."
+                )
+            self._range_kw[i] = range_kw + schedule_kw[i, 0]
+            self._models.append(model)
+            a, rating_kw = device.disruption_cost_per_kw2h, device.rating_kw
+            self._planners.append(
+                Planner(device.id, model, window.slot_h, a, rating_kw, warm=False)
+            )
+
+    def _plan(self, price_per_kwh: Floats, want_slope: bool) -> tuple[Response, Offer]:
+        answers: list[Answer] = [
+            planner.answer(price_per_kwh[node], want_slope)
+            for planner, node in zip(self._planners, self._node, strict=True)
+        ]
+        power_kw = self._scheduled_kw + [answer.regulation_kw[0] for answer in answers]
+        response = sum_plans(self._node, answers, price_per_kwh, self._quanta)
+        return response, Offer(power_kw, np.zeros(len(answers), dtype=bool))
+
+    def _within_limits(self, power_kw: Floats) -> Floats:
+        return np.clip(power_kw, *self._range_kw.T)
+
+    def _advance(self, power_kw: Floats, payment: Floats, relaxed_plans: int) -> Applied:
+        window = _window(self._time, self._next_slot, 1)
+        regulation_kw = power_kw - self._scheduled_kw
+        cost, states = np.zeros(len(power_kw)), []
+        for i, (device, state) in enumerate(zip(self.devices, self._states, strict=True)):
+            further = device.cost_per_h(cp.Constant(power_kw[i : i + 1]), state.copy(), window)
+            rate = device.disruption_cost_per_kw2h * regulation_kw[i] ** 2 + cp.sum(further).value
+            cost[i] = window.slot_h * rate
+            after = device.advance(float(power_kw[i]), state.copy(), window)
+            states.append(_as_state(device, after, len(state)))
+        self._states = states
+        energy_kwh, room_kwh = self._energy_and_room_kwh()
+        soc = energy_kwh / np.where(energy_kwh + room_kwh > 0, energy_kwh + room_kwh, np.nan)
+        return Applied(power_kw, regulation_kw, soc, cost, payment)
+
+    def _energy_and_room_kwh(self) -> Floats:
+        pairs = zip(self.devices, self._states, strict=True)
+        amounts = [device.energy_and_room_kwh(state.copy()) for device, state in pairs]
+        return np.array(amounts, dtype=float).reshape(-1, 2).clip(0).T
+
+    def _device_state(self) -> dict[str, np.ndarray]:
+        """One row for each device, padded with NaN."""
+        table = np.full((len(self._states), max(map(len, self._states))), np.nan)
+        for row, state in zip(table, self._states, strict=True):
+            row[: len(state)] = state
+        return {"device_state": table}
+
+    def _restore_devices(self, state: dict[str, np.ndarray]) -> None:
+        pairs = zip(state["device_state"], self._states, strict=True)
+        self._states = [np.array(row[: len(old)], dtype=float) for row, old in pairs]
+
+
+def _window(time: TimeSettings, slot: int, slots: int) -> Window:
+    return Window(slot, slots, time.slot_h, time.slot_start(slot))
+
+
+def _node_of(device: Device, nodes: Sequence[str]) -> int:
+    if tuple(nodes) == ("",):
+        return 0
+    if device.bus not in nodes:
+        remedy = suggest(device.bus, nodes) or " Give it a bus of the feeder."
+        raise InputError(f'Device {device.id}: bus "{device.bus}" is not known.{remedy}')
+    return list(nodes).index(device.bus)
+
+
+def _nodes_of(devices: Sequence[Device], nodes: Sequence[str]) -> Ints:
+    return np.array([_node_of(device, nodes) for device in devices], dtype=np.int64)
+
+
+def _base_slopes(devices: Sequence[Device]) -> Floats:
+    return np.array([0.5 / device.disruption_cost_per_kw2h for device in devices])
+
+
+def _check_figures(device: Device) -> None:
+    faults = Faults()
+    for name in ("rating_kw", "disruption_cost_per_kw2h"):
+        value = getattr(device, name)
+        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            faults.add(f"Device {device.id}: {name} is {value!r}. Make it a positive number.")
+    faults.raise_any()
+
+
+def _as_state(device: Device, values: ArrayLike, size: int | None = None) -> Floats:
+    state = np.array(values, dtype=float).ravel()
+    if not np.isfinite(state).all() or size not in (None, len(state)):
+        raise InputError(
+            f"Device {device.id}: its state became {values!r}. "
+            "Return finite numbers, always as many as initial_state does."
+        )
+    return state
+
+
+def _schedule(device: Device, window: Window) -> Floats:
+    schedule_kw = np.asarray(device.schedule_kw(window), dtype=float)
+    if schedule_kw.shape not in ((), (window.slots,)) or not np.isfinite(schedule_kw).all():
+        raise InputError(
+            f"Device {device.id}: schedule_kw must give one number, or one for each of the "
+            f"window's {window.slots} slots."
+        )
+    return schedule_kw + np.zeros(window.slots)
+
+
+def _device_model(device: Device, state: Floats, window: Window, schedule_kw: Floats) -> Model:
+    power_kw = cp.Variable(window.slots)
+    limits = [power_kw >= -device.rating_kw, power_kw <= device.rating_kw]
+    limits += device.constraints(power_kw, state.copy(), window)
+    further = cp.sum(device.cost_per_h(power_kw, state.copy(), window))
+    if any(variable is not power_kw for variable in further.variables()):
+        raise InputError(f"Device {device.id}: write cost_per_h in terms of power_kw alone.")
+    disruption = device.disruption_cost_per_kw2h * cp.sum_squares(power_kw - schedule_kw)
+    cost = window.slot_h * (disruption + further)
+    problem = cp.Problem(cp.Minimize(cost), limits)
+    if not problem.is_dcp() or problem.is_mixed_integer():
+        raise InputError(
+            f"Device {device.id}: its constraints and cost must be convex by CVXPY's rules, with "
+            "no integer variable. Model on/off power by its mean over the slot."
+        )
+    return Model(cp.reshape(power_kw - schedule_kw, (1, window.slots), order="C"), cost, limits)
+
+
+def _first_slot_range(model: Model) -> Floats | None:
+    """The least and most Δp in the current slot, or None if the constraints cannot be met."""
+    sign = cp.Parameter()
+    problem = cp.Problem(cp.Minimize(sign * model.regulation_kw[0, 0]), model.constraints)
+    ends_kw = []
+    for sign.value in (1.0, -1.0):
+        problem.solve(cp.CLARABEL, warm_start=False, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return None
+        ends_kw.append(model.regulation_kw.value[0, 0])
+    return np.sort(ends_kw)
