@@ -1,26 +1,217 @@
-"""From a source's files to one series."""
+"""From a source's files to one series: joining, ordering, repeated times and gaps."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from hertzfleet.data.instants import HOUR, MINUTE
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.data.formats import choose_grids
+from hertzfleet.data.gaps import fill_gaps, series_step_ns, typical_step_ns
+from hertzfleet.data.instants import HOUR, MINUTE, say_time, to_moment
+from hertzfleet.data.layout import kind_of
+from hertzfleet.data.samples import Opened, Samples, open_series, read_samples, rows_numbered
 from hertzfleet.data.sources import Kind, SeriesSource
-from hertzfleet.data.tables import read_table
+from hertzfleet.data.tables import Table
 from hertzfleet.data.timeseries import Series
-from hertzfleet.errors import Faults
+from hertzfleet.data.wording import UnsettledError, counted, listed, quoted
+from hertzfleet.errors import Faults, InputError
+
+MAX_GAP_MINUTES: dict[Kind, float] = {"frequency": 15, "load": 60, "price": 60, "signal": 1}
+REPEATS = "with the time and value of another"
+_ENOUGH_TO_SHOW_STEP = 20
 
 
 def read_files(source: SeriesSource, kind: Kind) -> Series:
-    table, faults = read_table(source.files[0]), Faults()
-    times_ns = table.times(table.columns[0], faults).as_unit("ns").to_numpy("int64").copy()
-    if table.find("Hour"):
-        hours = table.numbers("Hour", faults).astype(np.int64)
-        times_ns += (hours - hours.min()) * HOUR
-    if table.find("Minute"):
-        times_ns += table.numbers("Minute", faults).astype(np.int64) * MINUTE
-    column = source.column or table.columns[-1]
-    values = table.numbers(column, faults)
+    return read_opened(open_files(source), source, kind)
+
+
+def open_files(source: SeriesSource) -> list[Opened]:
+    faults, opened = Faults(), list[Opened]()
+    for path in source.files:
+        with faults.collect():
+            grids = choose_grids(path, (), source.sheet, join=True)
+            opened += [open_series(grid, source) for grid in grids]
     faults.raise_any()
-    if kind == "frequency":
-        values = values - round(values[0], -1) - getattr(source, "offset_hz", 0.0)
-    step_ns = int(np.median(np.diff(times_ns))) if len(values) > 1 else 0
-    return Series(table.name, kind, times_ns, values, step_ns, column=column)
+    return opened
+
+
+def read_opened(opened: Sequence[Opened], source: SeriesSource, kind: Kind | None) -> Series:
+    """Without a `kind`, the series has the files' times and zeros for values."""
+    tables = _read_all(opened, source, kind)
+    first = tables[0]
+    name = first.opened.table.name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
+    notes = _merged_notes(tables)
+    times_ns, values = _in_order(tables, source, kind, name, notes)
+    step_ns = series_step_ns(times_ns)
+    if (missing := np.isnan(values)).any():
+        times_ns, values = times_ns[~missing], values[~missing]
+        notes.append(f"{name}: no value in {counted(missing.sum(), 'row')}.")
+        if len(values) >= _ENOUGH_TO_SHOW_STEP:
+            step_ns = series_step_ns(times_ns)
+    minutes = source.max_gap_minutes
+    longest_ns = round(
+        (MAX_GAP_MINUTES[kind or "frequency"] if minutes is None else minutes) * MINUTE
+    )
+    filled = fill_gaps(times_ns, values, step_ns, longest_ns, name)
+    return Series(
+        name,
+        kind or "load",
+        filled.times_ns,
+        filled.values,
+        step_ns,
+        filled.long_gaps_ns,
+        filled.filled_gaps_ns,
+        column=first.column,
+        unit=first.unit,
+        nominal_hz=first.nominal_hz,
+        dated=first.opened.times.dated,
+        rows=sum(len(table.values) for table in tables),
+        notes=notes + filled.notes,
+    )
+
+
+def _read_all(opened: Sequence[Opened], source: SeriesSource, kind: Kind | None) -> list[Samples]:
+    if len(opened) == 1:
+        return [read_samples(opened[0], source, kind)]
+    faults, tables = Faults(), []
+    for table in opened:
+        with faults.collect():
+            tables.append(read_samples(table, source, kind))
+    faults.raise_any()
+    for table in tables:
+        if table.nominal_hz and table.nominal_hz != (tables[0].nominal_hz or table.nominal_hz):
+            clash = f"{table.nominal_hz:g} Hz against {tables[0].nominal_hz:g} Hz"
+        elif kind == "load" and table.unit and table.unit != (tables[0].unit or table.unit):
+            clash = f"{table.unit} against {tables[0].unit}"
+        else:
+            continue
+        raise InputError(
+            f"{table.opened.table.name} does not match {tables[0].opened.table.name}: {clash}. "
+            "Join only files of one series."
+        )
+    return tables
+
+
+def _merged_notes(tables: Sequence[Samples]) -> list[str]:
+    """The tables' notes, saying once what holds for many."""
+    by_gist: dict[str, list[str]] = {}
+    for table in tables:
+        for note in table.notes:
+            by_gist.setdefault(note.removeprefix(table.opened.table.name), []).append(note)
+    return [
+        notes[0] + (f" So too for {counted(len(notes) - 1, 'more file')}." * (len(notes) > 1))
+        for notes in by_gist.values()
+    ]
+
+
+def _in_order(
+    tables: Sequence[Samples], source: SeriesSource, kind: Kind | None, name: str, notes: list[str]
+) -> tuple[Ints, Floats]:
+    """Times that strictly increase. Rows that repeat a time must agree."""
+    times_ns, values = tables[0].times_ns, tables[0].values
+    if len(tables) > 1:
+        times_ns = np.concatenate([table.times_ns for table in tables])
+        values = np.concatenate([table.values for table in tables])
+    if (times_ns[1:] > times_ns[:-1]).all():
+        return times_ns, values
+    order = None
+    if (times_ns[1:] < times_ns[:-1]).any():
+        order = np.argsort(times_ns, kind="stable")
+        times_ns, values = times_ns[order], values[order]
+        if len(tables) == 1:
+            notes.append(f"{name}: the rows were put in time order.")
+    is_first = np.concatenate([[True], times_ns[1:] != times_ns[:-1]])
+    if is_first.all():
+        return times_ns, values
+    # Only the rows that share a time are grouped: in a long file they are few.
+    shared = np.flatnonzero(~is_first | np.append(~is_first[1:], False))
+    starts = np.flatnonzero(is_first[shared])
+    least, most = np.fmin.reduceat(values[shared], starts), np.fmax.reduceat(values[shared], starts)
+    distinct_ns = times_ns[is_first]
+    if (clashing := least < most).any():
+        group = _group(shared, starts, int(clashing.argmax()))
+        is_sampled = kind in ("frequency", "signal") and typical_step_ns(distinct_ns) <= MINUTE
+        rows = group if order is None else order[group]
+        _refuse_clash(
+            tables,
+            rows[np.isfinite(values[group])],
+            source,
+            may_average=is_sampled and order is None,
+        )
+        known = np.isfinite(values[shared])
+        sums, counts = (
+            np.add.reduceat(a, starts) for a in (np.nan_to_num(values[shared]), known * 1.0)
+        )
+        least = np.where(clashing, sums / np.maximum(counts, 1), least)
+        notes.append(
+            f"{name}: the values that share a time were averaged, at {counted(clashing.sum(), 'time')}."
+        )
+    else:
+        notes.append(f"{name}: left out {counted((~is_first).sum(), 'row')} {REPEATS}.")
+    values[shared[starts]] = least
+    return distinct_ns, values[is_first]
+
+
+def _group(shared: Ints, starts: Ints, number: int) -> Ints:
+    return shared[starts[number] : np.append(starts, len(shared))[number + 1]]
+
+
+def _refuse_clash(
+    tables: Sequence[Samples], rows: Ints, source: SeriesSource, *, may_average: bool
+) -> None:
+    """Say what tells rows of one time apart. Return only if they are mere repeated samples."""
+    firsts = np.cumsum([0, *(len(table.values) for table in tables)])
+    owners = np.searchsorted(firsts, rows, side="right") - 1
+    table, local = tables[owners[0]], rows - firsts[owners]
+    time_ns = int(table.times_ns[local[0]])
+    other = next(
+        i for i in range(len(rows)) if tables[owners[i]].values[local[i]] != table.values[local[0]]
+    )
+    clash = (
+        f"{table.place(local[0])} and {tables[owners[other]].place(local[other])} give different "
+        f"values for {say_time(time_ns)}."
+    )
+    if owners[other] != owners[0]:
+        raise UnsettledError(
+            f"{clash} Remove the overlap, or choose one with `file` or `sheet`.", "file"
+        )
+    numbers = table.row_numbers[local[owners == owners[0]]].tolist()
+    choices = _distinguishing(table, list(rows_numbered(table.opened, numbers)))
+    if choices:
+        column = next(iter(choices))
+        raise UnsettledError(
+            f"{clash} The rows differ in {quoted(column)}: {listed(choices[column])}. Choose "
+            f"with `where`, such as where = {{ {quoted(column)} = {quoted(choices[column][0])} }}.",
+            "where",
+            choices[column],
+        )
+    if source.timezone is None and _when_clocks_change(time_ns):
+        raise UnsettledError(
+            f'{clash} Clocks go back at about that time. Set `timezone`, such as "Europe/Oslo".',
+            "timezone",
+        )
+    if not may_average:
+        raise InputError(f"{clash} Remove one, or set `time_column` if times have more parts.")
+
+
+def _distinguishing(table: Samples, pieces: list[Table]) -> dict[str, list[str]]:
+    """The columns of names or codes in which the rows differ: names first."""
+    times = table.opened.times
+    found = {}
+    for column in table.opened.table.columns:
+        if column == table.column or column in times.roles.values():
+            continue
+        cells = list(dict.fromkeys(text for piece in pieces for text in piece.text(column)))
+        if len(cells) > 1 and all(kind_of(cell) == "w" or cell.isdigit() for cell in cells):
+            found[column] = cells
+    return dict(sorted(found.items(), key=lambda item: all(map(str.isdigit, item[1]))))
+
+
+def _when_clocks_change(time_ns: int) -> bool:
+    """Whether this is a weekend night in spring or autumn. A 25th hour lands on Monday."""
+    moment = to_moment(time_ns - HOUR)
+    return (
+        moment.month in (3, 4, 9, 10, 11)
+        and moment.weekday() >= 5
+        and moment.hour in (23, 0, 1, 2, 3)
+    )

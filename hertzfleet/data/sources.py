@@ -133,3 +133,17 @@ class SignalSource(SeriesSource):
         None, gt=0, description="The value that means full activation. Default: 1 or 100, detected."
     )
     sign: Literal[1, -1] = Field(1, description="-1 reverses the file's sign convention.")
+
+
+class SessionSource(FileSource):
+    """Charging sessions, one a row."""
+
+    arrival_column: str | None = Field(None, description="Plug-in time. Default: detected.")
+    departure_column: str | None = Field(None, description="Plug-out time. Default: detected.")
+    energy_column: str | None = Field(None, description="Energy delivered. Default: detected.")
+    power_column: str | None = Field(
+        None, description="The charger's rating, if the file has it. Default: detected."
+    )
+    energy_unit: Literal["kWh", "Wh", "MWh"] | None = Field(
+        None, description="Needed only if the name of the energy column does not give it."
+    )

@@ -1,47 +1,122 @@
 """Any tabular file, as named columns of text, numbers or times."""
 
-import re
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from hertzfleet.arrays import Floats
-from hertzfleet.errors import Faults, InputError
+from hertzfleet.arrays import Flags, Floats, Ints
+from hertzfleet.data.calendars import place_in_utc, settle_day_order
+from hertzfleet.data.decimals import Numbers, Reading, marks_shown, parse_numbers
+from hertzfleet.data.delimited import in_threads
+from hertzfleet.data.files import MOST_BYTES_HELD, check_shape, check_size
+from hertzfleet.data.formats import choose_grids
+from hertzfleet.data.instants import NO_TIME
+from hertzfleet.data.layout import Block, Grid, is_footer
+from hertzfleet.data.stamps import Form, parse_stamps
+from hertzfleet.data.structured import cell_text, frame_grid
+from hertzfleet.data.wording import MOST_ROWS_NAMED, counted, listed, name_key, quoted
+from hertzfleet.data.zones import zone_in_label, zone_named
+from hertzfleet.errors import Faults, InputError, suggest
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
+CELLS_EXAMINED = 1000
+_LONGEST_FOOTER = 50
+Result = TypeVar("Result")
 
 
 class Table:
-    def __init__(self, name: str, frame: pd.DataFrame) -> None:
-        self.name = name
-        self._frame = frame.rename(columns=lambda column: str(column).strip())
-        self.columns = list(self._frame.columns)
+    """Rows of a file without its titles, footers and empty rows."""
+
+    def __init__(self, grid: Grid, cells: dict[str, pa.Array], row_numbers: np.ndarray) -> None:
+        self.grid = grid
+        self.name = grid.name
+        self.notes = grid.notes  # what was assumed or left out
+        self.columns = list(cells)
+        self.cells = cells
+        self.row_numbers = row_numbers  # as the user sees them, from 1
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self.row_numbers)
 
     def find(self, name: str) -> str | None:
-        return next((column for column in self.columns if _key(column) == _key(name)), None)
+        """The column of this name, ignoring case, spaces and punctuation."""
+        if name in self.cells:
+            return name
+        key = name_key(name)
+        return next((column for column in self.columns if key and name_key(column) == key), None)
+
+    def require(self, name: str, key: str) -> str:
+        """The column that the scenario key `key` names."""
+        if (column := self.find(name)) is None:
+            raise InputError(
+                f"{self.name} has no column {quoted(name)}. Set `{key}` to one of "
+                f"{listed(self.columns)}.{suggest(name, self.columns)}"
+            )
+        return column
+
+    def label(self, column: str) -> str:
+        """The column's name, and its entry in the row of units if there is one."""
+        header = self.grid.header
+        units = dict(zip(header.names, header.units, strict=False))
+        return f"{column} {units.get(column, '')}".strip()
 
     def place(self, row_index: int) -> str:
-        return f"{self.name}, row {row_index + 2}"
+        return f"{self.name}, {self.grid.row_word} {self.row_numbers[row_index]}"
+
+    def take(self, rows: Flags | Ints) -> "Table":
+        indices = np.flatnonzero(rows) if rows.dtype == bool else rows
+        cells = {name: column.take(indices) for name, column in self.cells.items()}
+        return Table(self.grid, cells, self.row_numbers[indices])
+
+    def cell(self, column: str, row_index: int) -> str:
+        return _texts(self.cells[column][row_index : row_index + 1])[0]
 
     def text(self, column: str) -> np.ndarray:
-        return self._frame[column].fillna("").astype(str).str.strip().to_numpy(dtype=object)
+        """The cells as trimmed strings; a blank is ""."""
+        encoded = self.cells[column].dictionary_encode(null_encoding="encode")
+        return np.array(_texts(encoded.dictionary), dtype=object)[encoded.indices.to_numpy()]
+
+    def examples(self, column: str, most: int = CELLS_EXAMINED) -> pa.Array:
+        """The column's first cells that are not blank."""
+        cells = self.cells[column]
+        for head in (cells[: 2 * most], cells):
+            filled = head.filter(pa.array(~_blank(head)))
+            if len(filled) >= most:
+                break
+        return filled[:most]
+
+    def decimal_mark(self, column: str) -> str | None:
+        """The mark that the column proves, or else the table. None if 1,234 could be either."""
+        shown = self._marks_in(column, CELLS_EXAMINED) or self._marks_in_table
+        if shown:
+            return next(iter(shown)) if len(shown) == 1 else None
+        # Points group thousands only where commas mark decimals, which calls for semicolons.
+        has_commas = any("," in text for text in _texts(self.examples(column)))
+        return None if has_commas or self.grid.separator == ";" else "."
+
+    def parse(self, column: str, mark: str | None) -> Numbers:
+        return parse_numbers(self.cells[column], mark, self.label(column))
 
     def numbers(self, column: str, faults: Faults, *, blank: float | None = None) -> Floats:
-        text = self.text(column)
-        values = np.array(pd.to_numeric(text, errors="coerce"), dtype=float)
-        bad = ~np.isfinite(values)
+        """Finite numbers, with NaN and a fault for any other cell. Blanks become `blank`."""
+        parsed = self.parse(column, self.decimal_mark(column))
+        values, wrong = parsed.values.copy(), parsed.readings != Reading.NUMBER
         if blank is not None:
-            values[text == ""] = blank
-            bad &= text != ""
-        for row in np.flatnonzero(bad):
-            faults.add(f'{self.place(row)}: {column} is "{text[row]}". Write a number.')
+            values[parsed.readings == Reading.BLANK] = blank
+            wrong &= parsed.readings != Reading.BLANK
+        self.report(
+            faults,
+            np.flatnonzero(wrong),
+            lambda row: number_fault(column, self.cell(column, row), parsed.readings[row]),
+        )
         return values
 
     def times(
@@ -51,17 +126,203 @@ class Table:
         *,
         timezone: str | None = None,
         day_first: bool | None = None,
-    ) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(pd.to_datetime(self.text(column), utc=True))
+    ) -> "pd.DatetimeIndex":
+        """Times in UTC, with NaT for blanks, and NaT and a fault for any other cell."""
+        import pandas as pd
+
+        stamps = parse_stamps(self.cells[column])
+        unreadable = np.isin(stamps.forms, (Form.UNREADABLE, Form.CLOCK))
+        self.report(
+            faults, np.flatnonzero(unreadable), lambda r: time_fault(column, self.cell(column, r))
+        )
+        stamps.forms[unreadable] = Form.BLANK
+        utc_ns = np.full(len(self), NO_TIME)
+        with faults.collect():
+            where = f"{self.name}, column {quoted(column)}"
+            wall_ns = np.where(unreadable, NO_TIME, settle_day_order(stamps, day_first, where))
+            zone = zone_named(timezone) if timezone else zone_in_label(self.label(column))
+            placed = place_in_utc(wall_ns, stamps.offset_minutes, zone, where)
+            unclear = np.concatenate([placed.skipped, placed.repeated])
+            self.report(
+                faults,
+                unclear,
+                lambda row: (
+                    f"{column} {quoted(self.cell(column, row))} falls in a clock change in "
+                    f"{zone}. Write it with its offset from UTC."
+                ),
+            )
+            utc_ns = placed.utc_ns.copy()
+            utc_ns[unclear] = NO_TIME
+        return pd.DatetimeIndex(utc_ns.view("datetime64[ns]"), tz="UTC")
+
+    def report(self, faults: Faults, rows: Ints, describe: Callable[[int], str]) -> None:
+        """A fault for each of the first rows, and a count of the rest."""
+        for row in rows[:MOST_ROWS_NAMED].tolist():
+            faults.add(f"{self.place(row)}: {describe(row)}")
+        if len(rest := rows[MOST_ROWS_NAMED:]):
+            faults.add(
+                f"{self.place(rest[0])}: {describe(rest[0])}"
+                + (f" The same goes for {counted(len(rest) - 1, 'more row')}." * (len(rest) > 1))
+            )
+
+    def _marks_in(self, column: str, most: int) -> set[str]:
+        if not pa.types.is_string(self.cells[column].type):
+            return set()
+        return marks_shown(set(_texts(self.examples(column, most))))
+
+    @cached_property
+    def _marks_in_table(self) -> set[str]:
+        return set().union(*(self._marks_in(column, 100) for column in self.columns[:100]))
 
 
 def read_table(path: Path, *, expect: Collection[str] = (), sheet: str | None = None) -> Table:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file. Check the path.")
-    if path.suffix == ".xlsx":
-        return Table(path.name, pd.read_excel(path, engine="calamine", dtype=str))
-    return Table(path.name, pd.read_csv(path, dtype=str, keep_default_na=False, comment="\\"))
+    """Read a whole table. `expect` are column names that help to find its header and its sheet."""
+    return whole_table(choose_grids(Path(path), expect, sheet, join=False)[0])
 
 
-def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
-    return Table(name, frame)
+def table_from_frame(frame: "pd.DataFrame", name: str) -> Table:
+    return whole_table(frame_grid(frame, name))
+
+
+def whole_table(grid: Grid) -> Table:
+    pieces, held_bytes = [], 0
+    for piece in map_pieces(grid, lambda piece: piece):
+        pieces.append(piece)
+        held_bytes += sum(column.nbytes for column in piece.cells.values())
+        check_size(grid.name, held_bytes, MOST_BYTES_HELD)
+    if not pieces:
+        empty = dict.fromkeys(grid.header.names, pa.array([], pa.string()))
+        return Table(grid, empty, np.empty(0, np.int32))
+    cells = {name: pa.concat_arrays([p.cells[name] for p in pieces]) for name in grid.header.names}
+    row_numbers = np.concatenate([piece.row_numbers for piece in pieces])
+    return Table(grid, _without_unused(cells), row_numbers)
+
+
+def first_piece(grid: Grid) -> Table:
+    """The first few megabytes of a table: all of it, unless it is very long."""
+    item = next(_numbered(grid), None)
+    if item is None:
+        return whole_table(grid)
+    piece = _tidy(grid, *item)
+    return Table(grid, _without_unused(piece.cells), piece.row_numbers)
+
+
+def map_pieces(grid: Grid, work: Callable[[Table], Result]) -> Iterator[Result]:
+    """Apply `work` to a table of any length, a few megabytes at a time and in parallel."""
+    return in_threads(lambda item: work(_tidy(grid, *item)), _numbered(grid))
+
+
+def number_fault(column: str, text: str, reading: int) -> str:
+    if reading == Reading.BLANK:
+        return f"{column} is empty. Write a number."
+    if reading == Reading.EITHER_WAY:
+        grouped, decimal = text.replace(",", "").replace(".", ""), text.replace(",", ".")
+        return (
+            f"{column} {quoted(text)} could be {grouped} or {decimal}0, and nothing in the file "
+            "shows its decimal mark. Write it as one of those."
+        )
+    if text.endswith("%"):
+        return f"{column} is {quoted(text)}. Write a fraction, such as 0.5 for 50%."
+    return f"{column} is {quoted(text)}. Write a finite number, with nothing beside it."
+
+
+def time_fault(column: str, text: str) -> str:
+    return f"{column} is {quoted(text)}. Write a date and time, such as 2025-03-10T16:00:00Z."
+
+
+def _numbered(grid: Grid) -> Iterator[tuple[Block, int, bool]]:
+    """Each block, the number of its first row, and whether it is the last."""
+    first_row, blocks = grid.header.first_data_row + 1, grid.blocks()
+    block = next(blocks, None)
+    while block:
+        following = next(blocks, None)
+        yield block, first_row, following is None
+        first_row += len(block[0])
+        check_shape(grid.name, rows=first_row)
+        block = following
+
+
+def _tidy(grid: Grid, block: Block, first_row: int, is_last: bool) -> Table:
+    """Drop empty rows, comments, repeats of the header and the footer."""
+    names, keep = grid.header.names, _blank(block[0])
+    if keep.any():
+        keep = np.logical_and.reduce([_blank(column) for column in block])
+    keep = ~keep
+    if grid.has_margins:
+        remarks = _remarks(grid, block) + (_footer(block, keep) if is_last else [])
+        keep[remarks] = False
+        if remarks:
+            shown = " ".join(filter(None, _row(block, min(remarks))))
+            note = (
+                f"{grid.name}: left out {counted(len(set(remarks)), 'row')} of remarks or totals, "
+                f"from row {first_row + min(remarks)}: {quoted(shown, 40)}."
+            )
+            grid.notes.extend([] if note in grid.notes else [note])
+    row_numbers = np.arange(first_row, first_row + len(keep), dtype=np.int32)
+    table = Table(grid, dict(zip(names, block, strict=False)), row_numbers)
+    if len(block) > len(names):
+        faults = Faults()
+        table.report(
+            faults,
+            np.flatnonzero(keep & ~_blank(block[-1])),
+            lambda _: (
+                f"there are more fields than the {len(names)} columns. Remove the extra ones, "
+                f"or put quotes round any cell that holds {quoted(grid.separator)}."
+            ),
+        )
+        faults.raise_any()
+    return table if keep.all() else table.take(keep)
+
+
+def _remarks(grid: Grid, block: Block) -> list[int]:
+    if not pa.types.is_string(block[0].type):
+        return []
+    written = list(grid.header.written)
+    suspect = pc.starts_with(block[0], "# ")
+    if written:
+        suspect = pc.or_(suspect, pc.equal(block[0], written[0]))
+    rows = np.flatnonzero(suspect.to_numpy(zero_copy_only=False))
+    if not len(rows):
+        return []
+    cells = zip(*(_texts(column.take(rows)) for column in block[: len(written) or 1]), strict=True)
+    return [
+        row
+        for row, texts in zip(rows.tolist(), cells, strict=True)
+        if texts[0].startswith("#") or list(texts) == written
+    ]
+
+
+def _footer(block: Block, filled: Flags) -> list[int]:
+    rows = []
+    for row in np.flatnonzero(filled)[: -_LONGEST_FOOTER - 1 : -1].tolist():
+        if not is_footer(_row(block, row)):
+            break
+        rows.append(row)
+    return rows
+
+
+def _without_unused(cells: dict[str, pa.Array]) -> dict[str, pa.Array]:
+    """Without the columns that have neither a name nor a value."""
+    return {
+        name: column
+        for number, (name, column) in enumerate(cells.items(), 1)
+        if name != f"column {number}" or not _blank(column).all()
+    }
+
+
+def _row(block: Block, row: int) -> Sequence[str]:
+    return [_texts(column[row : row + 1])[0] for column in block]
+
+
+def _blank(cells: pa.Array) -> Flags:
+    if pa.types.is_string(cells.type):
+        flags = pc.or_(pc.equal(pc.binary_length(cells), 0), pc.utf8_is_space(cells))
+    else:
+        flags = cells.is_null()
+    return flags.to_numpy(zero_copy_only=False)
+
+
+def _texts(cells: pa.Array) -> list[str]:
+    if pa.types.is_timestamp(cells.type):
+        cells = cells.cast(pa.string())
+    return [unicodedata.normalize("NFC", cell_text(cell)) for cell in cells.to_pylist()]

@@ -37,6 +37,7 @@ class Series:
     unit: str | None = None  # of the file's values
     nominal_hz: float | None = None
     dated: bool = True  # False where the file has only times of day, and the dates are nominal
+    rows: int = 0  # that were read from the files
     notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:

@@ -1,0 +1,156 @@
+"""CSV and other separated text, a block at a time."""
+
+import csv
+import io
+import re
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from itertools import chain, islice
+from typing import TypeVar
+
+import pyarrow as pa
+import pyarrow.csv
+
+from hertzfleet.data.decoding import text_blocks
+from hertzfleet.data.files import Content
+from hertzfleet.data.layout import ROWS_EXAMINED, Block, Grid, Row, find_header, kind_of
+from hertzfleet.data.wording import quoted
+from hertzfleet.errors import InputError
+
+MOST_THREADS = 8
+_SEPARATORS = "\t;|,"  # in order of preference: a comma may also be a decimal mark
+_END = "\x1e"
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def text_grid(content: Content, expect: Collection[str]) -> Grid:
+    notes: list[str] = []
+    first_block = next(text_blocks(content, notes))
+    lines = list(islice(io.StringIO(first_block.decode(), newline=""), ROWS_EXAMINED))
+    separator = _find_separator(lines)
+    rows, lines_before = _first_rows(lines, separator)
+    header = find_header(content.name, rows, expect, separator)
+    skip_bytes = len("".join(lines[: lines_before[header.first_data_row]]).encode())
+    # Arrow would keep the quotes of a field that follows a space.
+    is_regular = separator == " " or f'{separator} "' not in "".join(lines)
+    parse = partial(_parse_block, content.name, separator, len(header.names), is_regular)
+
+    def blocks() -> Iterator[Block]:
+        texts = text_blocks(content, notes)
+        return in_threads(parse, chain([next(texts)[skip_bytes:]], texts))
+
+    return Grid(content.name, header, blocks, content.member, separator, notes=notes)
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Results in order, with few items in flight, so that memory does not grow with the file."""
+    threads = min(pa.cpu_count(), MOST_THREADS)
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _reader(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = (re.sub(r"^[#%] ", "", line.replace("\t", " ").strip()) + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _first_rows(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]:
+    """The rows, and how many lines precede each: a quoted field may span several."""
+    unread = iter(lines)
+    rows: list[Row] = []
+    lines_before = [0]
+    try:
+        for row in _reader(unread, separator):
+            rows.append([cell.strip() for cell in row])
+            lines_before.append(len(lines) - unread.__length_hint__())  # type: ignore[attr-defined]
+    except csv.Error:
+        pass  # an overlong field: reading the block reports it
+    return rows, lines_before
+
+
+def _find_separator(lines: Sequence[str]) -> str:
+    """The separator that cuts the most numbers and times out of rows of equal width."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
+        return declared[1]
+    sample = [line for line in lines if line.strip()]
+    sample = sample[:20] + sample[20:][-40:]
+
+    def score(separator: str) -> tuple[float, int]:
+        rows = [row for row in _first_rows(sample, separator)[0] if len(row) > 1]
+        found: Counter[int] = Counter()
+        for row in rows:
+            found[len(row)] += sum(kind_of(cell) in "nt" for cell in row[:60])
+        if not any(found.values()):
+            return 0, sum(map(len, rows))
+        return sum(found.values()) / len(sample), 0
+
+    scores = {separator: score(separator) for separator in _SEPARATORS}
+    best = max(scores, key=lambda separator: scores[separator])
+    in_most_lines = sum(best in line for line in sample) > len(sample) / 2
+    if in_most_lines and (best != "," or scores[best][0] > 1):
+        return best
+    return " " if score(" ")[0] > scores[best][0] else best
+
+
+def _parse_block(name: str, separator: str, width: int, is_regular: bool, text: bytes) -> Block:
+    has_quotes = b'"' in text
+    if is_regular and not (has_quotes and text.count(b'"') % 2):
+        try:
+            return _parse_regular(text, separator, width, has_quotes)
+        except (pa.ArrowInvalid, csv.Error):
+            pass
+    return _parse_ragged(name, text, separator, width)
+
+
+def _parse_regular(text: bytes, separator: str, width: int, has_quotes: bool) -> Block:
+    """Arrow's parser, for rows that all have the header's fields, or those and an empty one."""
+    first_line = re.match(rb"[^\r\n]*", text)
+    trailing = bool(first_line and first_line[0].count(separator.encode()) == width)
+    names = [str(number) for number in range(width + (trailing and not has_quotes))]
+    if separator == " " and (text.startswith(b" ") or b"  " in text or b"\t" in text):
+        raise pa.ArrowInvalid("columns are aligned with spaces")
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(text),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator,
+            quote_char='"' if has_quotes else False,
+            newlines_in_values=has_quotes,
+            ignore_empty_lines=False,
+        ),
+        pyarrow.csv.ConvertOptions(
+            check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+        ),
+    )
+    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+
+
+def _parse_ragged(name: str, text: bytes, separator: str, width: int) -> Block:
+    lines = io.StringIO(text.decode(), newline="")
+    rows: list[list[str]] = []
+    try:
+        # A quote that is never closed swallows this last line too.
+        rows.extend(_reader(chain(lines, [_END + "."]), separator))
+        closed = rows[-1] in ([_END + "."], ["."])
+    except csv.Error:
+        closed = False
+    if not closed:
+        near = quoted(separator.join(rows[-1])) if rows else "its start"
+        raise InputError(f"{name}: a quotation mark near {near} is never closed. Close it.")
+    rows.pop()
+    padding = [""] * width
+    even = [row if len(row) == width else (row + padding)[:width] for row in rows]
+    columns = list(zip(*even, strict=True)) or [()] * width
+    beyond = [" ".join(row[width:]).strip() for row in rows]
+    return [pa.array(column, pa.string()) for column in (*columns, beyond)]

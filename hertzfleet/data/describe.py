@@ -1,0 +1,207 @@
+"""What the readers understand of a file, for `hertzfleet inspect`."""
+
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+from pydantic import ValidationError
+
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.data.filters import keep_rows
+from hertzfleet.data.formats import choose_grids
+from hertzfleet.data.instants import NO_TIME, SECOND, say_time
+from hertzfleet.data.quantities import KIND_NAMES, likely_columns, nominal_of, value_candidates
+from hertzfleet.data.reading import REPEATS, read_opened
+from hertzfleet.data.samples import Opened, open_series
+from hertzfleet.data.session_tables import holds_sessions
+from hertzfleet.data.sessions import read_sessions
+from hertzfleet.data.sources import (
+    FileSource,
+    FrequencySource,
+    Kind,
+    SeriesSource,
+    SessionSource,
+    SignalSource,
+)
+from hertzfleet.data.tables import first_piece, whole_table
+from hertzfleet.data.time_columns import NoTimesError
+from hertzfleet.data.timeseries import Series
+from hertzfleet.data.wording import UnsettledError, listed, mentions, quoted
+from hertzfleet.errors import InputError, suggest
+
+MOST_GAPS_LISTED = 10
+_KINDS = (*get_args(Kind), "sessions", "table")
+_SOURCES: dict[str | None, type[SeriesSource]] = {
+    "frequency": FrequencySource,
+    "signal": SignalSource,
+}
+_VALUE_UNITS = {"frequency": "Hz from nominal", "price": "per kWh", "signal": "of full activation"}
+Description = dict[str, Any]
+Source = TypeVar("Source", bound=FileSource)
+
+
+def describe_file(path: Path, **settings: Any) -> Description:
+    """A JSON-ready account of a series, of charging sessions or of a plain table.
+
+    `settings` are the scenario keys of a series or of sessions, and `kind`. A choice that the
+    file leaves open, such as the column, is listed under "needs" and is not a fault.
+    """
+    path = Path(path)
+    settings = {key: value for key, value in settings.items() if value is not None}
+    kind = settings.pop("kind", None)
+    if kind not in (None, *_KINDS):
+        raise InputError(f"`kind` is {quoted(kind)}. Set it to one of {listed(_KINDS)}.")
+    grids = choose_grids(path, (), settings.get("sheet"), join=True)
+    head = first_piece(grids[0])
+    if kind == "sessions" or (kind is None and len(head) and holds_sessions(head)):
+        return _describe_sessions(_source(SessionSource, path, settings))
+    if kind != "table":
+        shared = {key: settings[key] for key in settings.keys() & SeriesSource.model_fields.keys()}
+        source = _source(SeriesSource, path, shared)
+        try:
+            opened = [open_series(grid, source) for grid in grids]
+            if kind or _is_series(opened[0]):
+                return _describe_series(path, opened, source, kind, settings)
+        except NoTimesError:
+            if kind:
+                raise
+    table = whole_table(grids[0])
+    return {
+        "kind": "table",
+        "file": table.name,
+        "rows": len(table),
+        "columns": table.columns,
+        "notes": table.notes,
+    }
+
+
+def _source(model: type[Source], path: Path, settings: Description) -> Source:
+    try:
+        return model.model_validate({**settings, "file": path})
+    except ValidationError as error:
+        faults = {}
+        for fault in error.errors():
+            key = str(fault["loc"][0])
+            faults[key] = f"`{key}`: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
+            if fault["type"] == "extra_forbidden":
+                faults[key] = (
+                    f"`{key}` is not a key for this file.{suggest(key, model.model_fields)}"
+                )
+        raise InputError(*faults.values()) from None
+
+
+def _is_series(opened: Opened) -> bool:
+    """Fleets, offers and schedules may have times, but a row is not one instant's value."""
+    is_about_devices = any(
+        opened.table.find(name) for name in ("device", "direction", "capacity_kwh")
+    )
+    return opened.is_wide or (
+        bool(value_candidates(opened.table, opened.times)) and not is_about_devices
+    )
+
+
+def _describe_series(
+    path: Path, opened: list[Opened], source: SeriesSource, kind: Kind | None, settings: Description
+) -> Description:
+    table = keep_rows(opened[0].table, source.where) or opened[0].table
+    candidates = value_candidates(table, opened[0].times)
+    if source.column and not opened[0].is_wide:
+        column = table.require(source.column, "column")
+        candidates = {column: candidates.get(column, np.zeros(1))}
+    kind = kind or _guess_kind(opened[0], candidates, settings)
+    source = _source(_SOURCES.get(kind, SeriesSource), path, settings)
+    needs = []
+    try:
+        series = read_opened(opened, source, kind or "load")
+    except UnsettledError as unsettled:
+        if unsettled.key not in ("column", "where", "unit", "scale", "nominal_hz"):
+            raise
+        needs = [{"key": unsettled.key, "choices": unsettled.choices, "message": str(unsettled)}]
+        series = read_opened(opened, source, None)
+        # Without values, rows that merely share a time look like repeats.
+        series.notes[:] = [note for note in series.notes if REPEATS not in note]
+    likely = likely_columns(table, candidates, kind or "load")
+    description = {
+        "kind": kind or "series",
+        "file": series.name,
+        "rows": series.rows,
+        "column": series.column or (likely[0] if len(likely) == 1 else None),
+        "candidates": list(candidates),
+        "time_columns": list(opened[0].times.roles.values()),
+        "start": say_time(series.times_ns[0]),
+        "end": say_time(series.end_ns),
+        "step_seconds": series.step_ns / SECOND or None,
+        "unit": series.unit,
+        "gaps": len(series.long_gaps_ns) + len(series.filled_gaps_ns),
+        "filled_gaps": len(series.filled_gaps_ns),
+        "longest_gaps": _longest_gaps(series),
+    }
+    if not needs:
+        description |= _values(series)
+    return description | {"needs": needs, "notes": series.notes}
+
+
+def _guess_kind(
+    opened: Opened, candidates: dict[str, Floats], settings: Description
+) -> Kind | None:
+    table = opened.table
+    if settings.keys() & {"nominal_hz", "offset_hz"}:
+        return "frequency"
+    if settings.keys() & {"scale", "sign"}:
+        return "signal"
+    labels = [table.label(name) for name in candidates]
+    texts = [table.cell(name, 0) for name in table.columns]
+    for named in (labels, [*table.columns, *texts, table.grid.header.title]):
+        for kind, pattern in KIND_NAMES.items():
+            if any(
+                mentions(label, pattern) or (kind == "price" and "$" in label) for label in named
+            ):
+                return kind
+        if any(
+            nominal_of(values) and 0 < values.std() < 0.01 * values.mean()
+            for values in candidates.values()
+        ):
+            return "frequency"
+    if opened.is_wide and any(values.min() < 0 for values in candidates.values()):
+        return "signal"
+    return None
+
+
+def _values(series: Series) -> Description:
+    values = series.values
+    summary = {"min": values.min(), "mean": values.mean(), "max": values.max(), "std": values.std()}
+    described: Description = {key: float(value) for key, value in summary.items()}
+    described["values_in"] = _VALUE_UNITS.get(series.kind, series.unit)
+    return described | ({"nominal_hz": series.nominal_hz} if series.kind == "frequency" else {})
+
+
+def _longest_gaps(series: Series) -> list[Description]:
+    gaps_ns = np.concatenate([series.long_gaps_ns, series.filled_gaps_ns])
+    lengths_ns = gaps_ns[:, 1] - gaps_ns[:, 0]
+    return [
+        {
+            "start": say_time(gaps_ns[gap, 0]),
+            "seconds": float(lengths_ns[gap] / SECOND),
+            "filled": gap >= len(series.long_gaps_ns),
+        }
+        for gap in np.argsort(-lengths_ns, kind="stable")[:MOST_GAPS_LISTED].tolist()
+    ]
+
+
+def _describe_sessions(source: SessionSource) -> Description:
+    sessions = read_sessions(source)
+    arrival_ns: Ints = sessions.arrival.to_numpy("datetime64[ns]").view(np.int64)
+    departure_ns: Ints = sessions.departure.to_numpy("datetime64[ns]").view(np.int64)
+    return {
+        "kind": "sessions",
+        "file": sessions.name,
+        "rows": len(sessions),
+        "columns": sessions.columns,
+        "start": say_time(arrival_ns.min()),
+        "end": say_time(max(arrival_ns.max(), departure_ns.max())),
+        "energy_kwh": float(np.nansum(sessions.energy_kwh)),
+        "vehicles": len(set(sessions.vehicle) - {""}),
+        "chargers": len(set(sessions.charger) - {""}),
+        "without_departure": int((departure_ns == NO_TIME).sum()),
+        "notes": sessions.notes,
+    }

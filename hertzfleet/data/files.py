@@ -1,0 +1,156 @@
+"""Opening users' files: archives, the kind of content, and the limits on size."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from hertzfleet.errors import InputError, suggest
+
+MOST_BYTES = 8 * 2**30  # of a file, or of all that an archive unpacks to
+MOST_BYTES_HELD = 2**30  # of what cannot be streamed: workbooks, JSON and whole tables
+MOST_ROWS = 200_000_000
+MOST_COLUMNS = 20_000
+MOST_MEMBERS = 10_000
+# Measurements pack some ten to one. Only archives that unpack to this much are held to the ratio.
+MOST_PACKING_RATIO, PACKING_CHECKED_FROM_BYTES = 200, 2**28
+
+_DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, NotImplementedError)
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_NEVER_TABLES = {".pdf", ".md", ".doc", ".docx", ".png", ".jpg", ".html", ".xml"}
+
+
+@dataclass(frozen=True)
+class Content:
+    """The bytes of a file, or of one member of a zip, once unpacked."""
+
+    name: str
+    opener: Callable[[], AbstractContextManager[IO[bytes]]]
+    most_bytes: int = MOST_BYTES
+    member: str = ""
+    path: Path | None = None  # if the bytes lie on disk as they are
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        total = 0
+        with _readable(self.name), self.opener() as stream:
+            while chunk := stream.read(size):
+                total += len(chunk)
+                check_size(self.name, total, self.most_bytes)
+                yield chunk
+
+    def head(self, size: int = 4096) -> bytes:
+        with _readable(self.name), self.opener() as stream:
+            return stream.read(size)
+
+    def whole(self) -> bytes:
+        if self.path:
+            check_size(self.name, self.path.stat().st_size, MOST_BYTES_HELD)
+        held = bytearray()
+        for chunk in self.chunks(2**24):
+            held += chunk
+            check_size(self.name, len(held), MOST_BYTES_HELD)
+        return bytes(held)
+
+
+def unpack(path: Path) -> list[Content]:
+    """What a file holds, judged by its first bytes and never by its extension."""
+    if not path.is_file():
+        raise InputError(_why_absent(path))
+    with _readable(path.name):
+        size = path.stat().st_size
+        check_size(path.name, size, MOST_BYTES)
+        plain = Content(path.name, partial(path.open, "rb"), path=path)
+        head = plain.head()
+        most_bytes = min(MOST_BYTES, max(MOST_PACKING_RATIO * size, PACKING_CHECKED_FROM_BYTES))
+        if head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
+            return _members(path, most_bytes) or [plain]
+        for magic, unpacker in _UNPACKERS.items():
+            if head.startswith(magic):
+                return [Content(path.name, partial(unpacker, path, "rb"), most_bytes)]
+    return [plain]
+
+
+def check_size(name: str, size: int, most_bytes: int) -> None:
+    if size > most_bytes:
+        raise InputError(
+            f"{name} holds more than {most_bytes / 2**20:,.0f} MB once unpacked, the limit for "
+            "such a file. Split it, or keep only the period that you need."
+        )
+
+
+def check_shape(name: str, rows: int = 0, columns: int = 0) -> None:
+    if rows > MOST_ROWS or columns > MOST_COLUMNS:
+        raise InputError(
+            f"{name} is over the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns. "
+            "Keep only the part that you need."
+        )
+
+
+def _members(path: Path, most_bytes: int) -> list[Content]:
+    """A zip's files that could be tables, or none if the zip is a workbook."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+    # zipfile never reads past a member's declared size, so the declared sizes can be trusted.
+    check_size(path.name, sum(member.file_size for member in members), most_bytes)
+    if _WORKBOOK_MEMBERS & {member.filename for member in members}:
+        return []
+    if any(member.flag_bits & 1 for member in members):
+        raise InputError(f"{path.name} needs a password. Unpack it first.")
+    names = sorted(m.filename for m in members if not m.is_dir() and _may_be_table(m.filename))
+    if not 0 < len(names) <= MOST_MEMBERS:
+        raise InputError(
+            f"{path.name} holds {len(names):,} data files, and 1 to {MOST_MEMBERS:,} can be read. "
+            "Unpack it and name the files that you need."
+        )
+    return [
+        Content(
+            path.name if len(names) == 1 else f"{path.name} ({name})",
+            partial(_open_member, path, name),
+            member=name,
+        )
+        for name in names
+    ]
+
+
+def _may_be_table(member: str) -> bool:
+    path = PurePosixPath(member.lower())
+    hidden = any(part.startswith((".", "__macosx")) for part in path.parts)
+    return not (hidden or path.suffix in _NEVER_TABLES or path.stem.startswith(("readme", "licen")))
+
+
+@contextmanager
+def _open_member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(name) as stream:
+        yield stream
+
+
+@contextmanager
+def _readable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise InputError(f"{name}: no permission to read it. Check its owner and mode.") from None
+    except _DAMAGE as error:
+        raise InputError(f"{name} is damaged or cut short ({error}). Fetch it again.") from None
+
+
+def _why_absent(path: Path) -> str:
+    if path.exists():
+        return f"{path} is not a file. Name the file itself."
+    try:
+        hint = suggest(path.name, (other.name for other in path.parent.iterdir()))
+    except OSError:
+        hint = ""
+    return f"{path}: no such file.{hint or ' Check the path.'}"

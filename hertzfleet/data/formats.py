@@ -1,0 +1,81 @@
+"""Which format a file is in, judged by its content, and which of its tables is meant."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from hertzfleet.data.decoding import wide_encoding
+from hertzfleet.data.delimited import text_grid
+from hertzfleet.data.files import Content, unpack
+from hertzfleet.data.layout import Grid
+from hertzfleet.data.structured import json_grids, parquet_grid, workbook_grids
+from hertzfleet.data.wording import UnsettledError, listed, name_key, quoted
+from hertzfleet.errors import InputError, suggest
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def choose_grids(
+    path: Path, expect: Collection[str], sheet: str | None, *, join: bool
+) -> list[Grid]:
+    """The table that is meant. With `join`, several that have the same columns are all meant."""
+    contents = unpack(path)
+    members = [content for content in contents if sheet and _is_named(content.member, sheet)]
+    grids = [grid for content in members or contents for grid in _grids(content, expect)]
+    if sheet is not None and not members:
+        parts = [grid.part for grid in grids if grid.part]
+        grids = [grid for grid in grids if _is_named(grid.part, sheet) or not parts]
+        if not grids:
+            raise InputError(
+                f"{path.name} has no part named {quoted(sheet)}. Set `sheet` to one of "
+                f"{listed(parts)}.{suggest(sheet, parts)}"
+            )
+    grids = [grid for grid in grids if grid.header.names]
+    if not grids:
+        raise InputError(f"{path.name} is empty, or holds no table. Export it again.")
+    wanted = {name_key(name) for name in expect}
+
+    def fit(grid: Grid) -> tuple[int, bool]:
+        return len(wanted & set(map(name_key, grid.header.names))), grid.header.has_data
+
+    best = max(map(fit, grids))
+    grids = [grid for grid in grids if fit(grid) == best]
+    alike = len({tuple(map(name_key, grid.header.names)) for grid in grids}) == 1
+    if len(grids) > 1 and not (join and alike):
+        parts = [grid.part for grid in grids]
+        raise UnsettledError(
+            f"{path.name} holds several tables: {listed(parts)}. Set `sheet` to the one that you "
+            "mean, or save it as a file of its own.",
+            "sheet",
+            parts,
+        )
+    return grids
+
+
+def _is_named(part: str, sheet: str) -> bool:
+    return bool(part) and sheet.strip().casefold() in (part.casefold(), Path(part).name.casefold())
+
+
+def _grids(content: Content, expect: Collection[str]) -> list[Grid]:
+    head = content.head()
+    if head.startswith(_WORKBOOKS):
+        return workbook_grids(content, expect)
+    if head.startswith(b"PAR1"):
+        return [parquet_grid(content, expect)]
+    text = head.decode(wide_encoding(head) or "utf-8-sig", "ignore").lstrip()
+    if re.match(r'\{\s*["}]|\[\s*[\[{\]]', text):
+        return json_grids(content, expect)
+    if problem := _not_a_table(text):
+        raise InputError(f"{content.name} is {problem}.")
+    return [text_grid(content, expect)]
+
+
+def _not_a_table(text: str) -> str | None:
+    if text.startswith("version https://git-lfs"):
+        return "only a Git LFS pointer to the data. Fetch the data with `git lfs pull`"
+    if re.match(r"<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
+        return "a web page or XML, not a table. Download or save it as CSV"
+    controls = len(re.findall(r"[\x01-\x08\x0e-\x19]", text))
+    if text.startswith("%PDF") or controls > len(text) / 50 or text[257:262] == "ustar":
+        return "in no format that can be read. Save it as CSV, xlsx, Parquet or JSON"
+    return None

@@ -1,0 +1,123 @@
+"""A series' step, and the gaps in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hertzfleet.arrays import Flags, Floats, Ints
+from hertzfleet.data.files import check_shape
+from hertzfleet.data.instants import HOUR, say_duration, say_time
+from hertzfleet.data.wording import counted
+from hertzfleet.errors import InputError
+
+# Stamps jitter: a spacing is a gap only from one and a half steps.
+_GAP_FROM_STEPS = 1.5
+# This many equal spacings in a row are a coarser step, as when a market moves from hours to quarters.
+_COARSE_RUN = 11
+_CHUNK = 2**16
+
+
+@dataclass(frozen=True)
+class Filled:
+    times_ns: Ints
+    values: Floats
+    long_gaps_ns: Ints
+    filled_gaps_ns: Ints
+    notes: list[str]
+
+
+def typical_step_ns(times_ns: Ints) -> int:
+    """The median spacing of ordered times, or 0 for a single one."""
+    if len(times_ns) < 2:
+        return 0
+    stride = len(times_ns) // 2**20 | 1
+    spacings_ns = times_ns[1::stride] - times_ns[:-1:stride]
+    median_ns = int(np.quantile(spacings_ns, 0.5, method="lower"))
+    # A logger's clock jitters round a step of one or two digits.
+    digits = len(str(median_ns))
+    rounded_ns = round(median_ns, 2 - digits)
+    jitters = (spacings_ns == median_ns).mean() < 0.4
+    return rounded_ns if jitters and abs(rounded_ns / median_ns - 1) < 0.01 else median_ns
+
+
+def series_step_ns(times_ns: Ints) -> int:
+    """The typical step, or the finer one if the series changes to it for a good while."""
+    step_ns = typical_step_ns(times_ns)
+    if len(times_ns) > 2**20:
+        return step_ns
+    spacings_ns = np.diff(times_ns)
+    finer = spacings_ns <= step_ns // 2
+    finer &= _in_equal_runs(spacings_ns, 4 * _COARSE_RUN)
+    return int(np.quantile(spacings_ns[finer], 0.5, method="lower")) if finer.any() else step_ns
+
+
+def interval_starts(ends_ns: Ints, name: str) -> Ints:
+    """Each interval starts where the one before it ended, or a step earlier after a gap."""
+    distinct_ns, which = np.unique(ends_ns, return_inverse=True)
+    step_ns = series_step_ns(distinct_ns)
+    if step_ns == 0:
+        raise InputError(f"{name}: one time cannot show when its interval starts. Add more rows.")
+    lengths_ns = np.diff(distinct_ns)
+    is_gap = (lengths_ns >= _GAP_FROM_STEPS * step_ns) & ~_is_coarse(lengths_ns)
+    lengths_ns[is_gap] = step_ns
+    first_ns = lengths_ns[0] if _is_coarse(lengths_ns)[0] else step_ns
+    return (distinct_ns - np.concatenate([[first_ns], lengths_ns]))[which]
+
+
+def fill_gaps(times_ns: Ints, values: Floats, step_ns: int, longest_ns: int, name: str) -> Filled:
+    """Hold the last value across short gaps: a value from after a gap would leak the future."""
+    none = np.empty((0, 2), np.int64)
+    before = _before_gaps(times_ns, step_ns)
+    if not len(before):
+        return Filled(times_ns, values, none, none, [])
+    spacings_ns = times_ns[before + 1] - times_ns[before]
+    # Spacings count as a run only where they follow one another.
+    coarse = _is_coarse(spacings_ns, np.diff(before) == 1)
+    gaps_ns = np.column_stack([times_ns[before] + step_ns, times_ns[before + 1]])
+    short = ~coarse & (spacings_ns - step_ns <= longest_ns)
+    long = ~coarse & ~short
+    notes = [
+        f"{name}: {counted(len(gaps), 'gap')} {fate}; the longest lasts "
+        f"{say_duration(np.diff(gaps).max())}, from {say_time(gaps[np.diff(gaps).argmax(), 0])}."
+        for gaps, fate in (
+            (gaps_ns[short], "filled by holding the last value"),
+            (gaps_ns[long], f"over {say_duration(longest_ns)} left open"),
+        )
+        if len(gaps)
+    ]
+    if coarse.any():
+        notes.append(
+            f"{name}: the step is {say_duration(step_ns)}, but {say_duration(spacings_ns[coarse][0])} "
+            f"from {say_time(times_ns[before[coarse][0]])}, where each value is held."
+        )
+    held, counts = before[~long], (spacings_ns[~long] - step_ns // 2) // step_ns
+    if coarse[-1] and before[-1] == len(times_ns) - 2:
+        held, counts = np.append(held, len(times_ns) - 1), np.append(counts, counts[-1])
+    check_shape(name, rows=len(times_ns) + int(counts.sum()))
+    if len(held):
+        source = np.repeat(held, counts)
+        nth = np.arange(len(source)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
+        times_ns = np.insert(times_ns, source + 1, times_ns[source] + nth * step_ns)
+        values = np.insert(values, source + 1, values[source])
+    return Filled(times_ns, values, gaps_ns[long], gaps_ns[short], notes)
+
+
+def _before_gaps(times_ns: Ints, step_ns: int) -> Ints:
+    """The index of each value that a gap follows. In chunks, which stay in the cache."""
+    found = [np.empty(0, np.int64)]
+    for first in range(0, len(times_ns) - 1, _CHUNK):
+        spacings_ns = np.diff(times_ns[first : first + _CHUNK + 1])
+        found.append(first + np.flatnonzero(spacings_ns > int(_GAP_FROM_STEPS * step_ns)))
+    return np.concatenate(found)
+
+
+def _is_coarse(spacings_ns: Ints, adjacent: Flags | bool = True) -> Flags:
+    return _in_equal_runs(spacings_ns, _COARSE_RUN, adjacent) & (spacings_ns <= HOUR)
+
+
+def _in_equal_runs(spacings_ns: Ints, least: int, adjacent: Flags | bool = True) -> Flags:
+    if not len(spacings_ns):
+        return np.zeros(0, bool)
+    continues = (spacings_ns[1:] == spacings_ns[:-1]) & adjacent
+    run = np.concatenate([[0], np.cumsum(~continues)])
+    return np.bincount(run)[run] >= least

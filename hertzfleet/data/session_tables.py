@@ -1,0 +1,336 @@
+"""Finding arrivals, departures and energy in one table of charging sessions."""
+
+import re
+from dataclasses import dataclass
+from datetime import tzinfo
+
+import numpy as np
+
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.data.calendars import place_in_utc, settle_day_order
+from hertzfleet.data.decimals import Reading
+from hertzfleet.data.filters import keep_rows, nothing_kept
+from hertzfleet.data.instants import DAY, HOUR, MINUTE, NO_TIME, SECOND
+from hertzfleet.data.quantities import value_candidates
+from hertzfleet.data.sources import SessionSource
+from hertzfleet.data.stamps import NO_OFFSET, Form, Stamps, parse_stamps
+from hertzfleet.data.tables import Table, number_fault, time_fault
+from hertzfleet.data.time_columns import Role, TimeColumns, roles_of
+from hertzfleet.data.timeline import file_zone, with_row_zones, zone_in_column
+from hertzfleet.data.wording import UnsettledError, counted, listed, mentions, quoted, words
+from hertzfleet.data.zones import zone_in_label, zone_named
+from hertzfleet.errors import Faults
+
+# Each role's patterns, the most telling first: plugging in and out, not charging itself.
+_ARRIVAL = (r"arriv|plug(ged)? ?in|\bconnect|ankunft", r"start|begin|debut|\b(from|created)\b")
+_DEPARTURE = (
+    r"depart|plug(ged)? ?out|disconnect|unplug|abfahrt|leave",
+    r"stop|finish|end(e|ed|time|date)?\b|\b(fin|to)\b",
+)
+_ENERGY = (r"\b[km]?wh|kwh", r"energ|consum|verbrauch")
+_POWER = r"(charger|max\w*|rated|rating|nominal|evse|station|outlet|connector).*(power|\bkw\b)|^(power )?kw$"
+_VEHICLE = (r"vehicle|\b(car|ev)\b", r"user|driver|customer|card|rfid")
+_CHARGER = (r"charger|evse|station|charge ?point|\bcp\b|cpid", r"space|outlet|garage|site|location")
+_NOT_MEANT = r"request|estimat|plann|modif|updat|capacity|battery|price|cost|\bper\b|meter|soc"
+_NOT_ID = r"type|model|make|power|\bkwh?\b|time|zone|input|count|state"
+_STAY = r"(connect|plug|park|dwell|total|session|stay)\w* (duration|time)|^duration"
+_PER_KWH = {"wh": 1000, "kwh": 1, "mwh": 0.001}
+
+
+@dataclass(frozen=True)
+class SessionTable:
+    name: str
+    vehicle: np.ndarray
+    charger: np.ndarray
+    arrival_ns: Ints
+    departure_ns: Ints
+    energy_kwh: Floats
+    power_kw: Floats
+    local_zone: tzinfo | None
+    columns: dict[str, str]
+    notes: list[str]
+
+
+def holds_sessions(table: Table) -> bool:
+    """Whether rows have energy and two times, and are not just a meter's consecutive intervals."""
+    found = roles_of(table, [])
+    times = [c for role in (Role.STAMP, Role.DATE, Role.CLOCK) for c in found.get(role, [])]
+    arrivals, departures = _matching(table, times, _ARRIVAL), _matching(table, times, _DEPARTURE)
+    energies = _matching(table, table.columns, _ENERGY)
+    if not (arrivals and energies) or all(
+        mentions(name, r"eur|usd|gbp") or re.search("[$€£]", name) for name in energies
+    ):
+        return False
+    if not departures:
+        return any(mentions(name, _STAY) for name in table.columns)
+    start_ns, end_ns = (
+        parse_stamps(table.cells[c[-1]][:200]).wall_ns for c in (arrivals, departures)
+    )
+    lengths_ns = (end_ns - start_ns) % DAY
+    is_plugging = bool(_matching(table, arrivals, _ARRIVAL[:1]))
+    return is_plugging or np.unique(lengths_ns, return_counts=True)[1].max() < 0.8 * len(start_ns)
+
+
+def read_session_table(whole: Table, source: SessionSource) -> SessionTable:
+    table = keep_rows(whole, source.where)
+    if not len(table):
+        raise nothing_kept(whole, source.where)
+    found, faults, notes = roles_of(table, []), Faults(), list[str]()
+    numeric = list(
+        value_candidates(table, TimeColumns({}, [c for cs in found.values() for c in cs]))
+    )
+    with faults.collect():
+        arrival = _moment_columns(table, found, source.arrival_column, _ARRIVAL, "arrival_column")
+    with faults.collect():
+        departure = _departure_columns(table, found, source)
+    with faults.collect():
+        energy = _one(table, numeric, source.energy_column, _ENERGY, "energy_column")
+    faults.raise_any()
+    powers = [name for name in numeric if mentions(table.label(name), _POWER)]
+    power = table.require(source.power_column, "power_column") if source.power_column else None
+    power = power or (powers[0] if len(powers) == 1 and _power_per_kw(table, powers[0]) else None)
+
+    with faults.collect():
+        arrival_ns, departure_ns = _stays(table, found, arrival, departure, source, notes)
+    with faults.collect():
+        energy_kwh = _amounts(table, energy, source) / _energy_per_kwh(table, energy, source)
+    power_kw = np.full(len(table), np.nan)
+    with faults.collect():
+        if power:
+            power_kw = _amounts(table, power, source) / (_power_per_kw(table, power) or 1)
+    faults.raise_any()
+    vehicle, charger = (_id_column(table, patterns) for patterns in (_VEHICLE, _CHARGER))
+    columns = {
+        "arrival": " + ".join(arrival.values()),
+        "departure": " + ".join(departure.values()),
+        "energy": energy,
+        "power": power,
+        "vehicle": vehicle,
+        "charger": charger,
+    }
+    notes.append(
+        f"{table.name}: read "
+        + ", ".join(f"{role} from {quoted(name)}" for role, name in columns.items() if name)
+        + "."
+    )
+    return SessionTable(
+        table.name,
+        _ids(table, vehicle),
+        _ids(table, charger),
+        arrival_ns,
+        departure_ns,
+        energy_kwh,
+        power_kw,
+        _local_zone(table, found, source),
+        {role: name for role, name in columns.items() if name},
+        table.notes + notes,
+    )
+
+
+def _matching(table: Table, columns: list[str], patterns: tuple[str, ...]) -> list[str]:
+    meant = [name for name in columns if not mentions(name, _NOT_MEANT)]
+    for pattern in patterns:
+        if matches := [name for name in meant if mentions(table.label(name), pattern)]:
+            return matches
+    return []
+
+
+def _one(
+    table: Table, columns: list[str], named: str | None, patterns: tuple[str, ...], key: str
+) -> str:
+    if named is not None:
+        return table.require(named, key)
+    matches = _matching(table, columns, patterns)
+    for narrower in (r"utc|gmt", r"deliver|total|charged"):
+        matches = [name for name in matches if mentions(name, narrower)] or matches
+    if len(matches) == 1:
+        return matches[0]
+    choices = matches or columns or table.columns
+    what = key.removesuffix("_column")
+    problem = f"the {what} could be in" if matches else f"no column is named as the {what} among"
+    raise UnsettledError(f"{table.name}: {problem} {listed(choices)}. Set `{key}`.", key, choices)
+
+
+def _moment_columns(
+    table: Table,
+    found: dict[Role, list[str]],
+    named: str | None,
+    patterns: tuple[str, ...],
+    key: str,
+) -> dict[Role, str]:
+    """One column with date and time, or one with each. Arrival and departure may share a date."""
+    stamps, dates, clocks = (found.get(role, []) for role in (Role.STAMP, Role.DATE, Role.CLOCK))
+    named = named and table.require(named, key)
+    if named is None:
+        is_split = bool(_matching(table, clocks, patterns)) and not _matching(
+            table, stamps, patterns
+        )
+    else:
+        is_split = named in clocks
+    if not (is_split and dates):
+        return {Role.STAMP: _one(table, stamps + dates * (not clocks), named, patterns, key)}
+    date = dates[0] if len(dates) == 1 else _one(table, dates, None, patterns, key)
+    return {Role.DATE: date, Role.CLOCK: _one(table, clocks, named, patterns, key)}
+
+
+def _departure_columns(
+    table: Table, found: dict[Role, list[str]], source: SessionSource
+) -> dict[Role, str]:
+    """The columns of the departure, or else the one with the length of the stay."""
+    named = source.departure_column
+    times = [c for role in (Role.STAMP, Role.DATE, Role.CLOCK) for c in found.get(role, [])]
+    stays = [
+        name for name in table.columns if mentions(name, _STAY) and not mentions(name, "charg")
+    ]
+    stays = [name for name in stays if name not in found.get(Role.STAMP, [])]
+    if named is not None and table.require(named, "departure_column") in stays:
+        return {Role.ELAPSED: table.require(named, "departure_column")}
+    if named is None and not _matching(table, times, _DEPARTURE):
+        if blank := _matching(
+            table, [c for c in table.columns if not len(table.examples(c))], _DEPARTURE
+        ):
+            return {Role.STAMP: blank[0]}
+        if len(stays) == 1:
+            return {Role.ELAPSED: stays[0]}
+    return _moment_columns(table, found, named, _DEPARTURE, "departure_column")
+
+
+def _stays(
+    table: Table,
+    found: dict[Role, list[str]],
+    arrival: dict[Role, str],
+    departure: dict[Role, str],
+    source: SessionSource,
+    notes: list[str],
+) -> tuple[Ints, Ints]:
+    """Arrivals and departures in UTC. They are read together, as they share a day order."""
+    count, faults = len(table), Faults()
+    moments = [arrival] if Role.ELAPSED in departure else [arrival, departure]
+    read = [_written(table, found, roles, faults, required=roles is arrival) for roles in moments]
+    faults.raise_any()
+    stamps = Stamps.joined([dates for dates, _ in read])
+    wall_ns = settle_day_order(stamps, source.day_first, table.name, notes)
+    wall_ns = wall_ns + np.concatenate([clock_ns for _, clock_ns in read])
+    wall_ns[stamps.forms == Form.BLANK] = NO_TIME
+    if Role.DATE in arrival and arrival[Role.DATE] == departure.get(Role.DATE):
+        overnight = (wall_ns[count:] != NO_TIME) & (wall_ns[count:] < wall_ns[:count])
+        wall_ns[count:][overnight] += DAY
+        notes.append(
+            f"{table.name}: a departure earlier in the day than its arrival is next day's."
+        )
+    roles = arrival | {Role.ZONE: found[Role.ZONE][0]} if Role.ZONE in found else arrival
+    zone = file_zone(table, TimeColumns(roles), source.timezone)
+    placed = place_in_utc(wall_ns, stamps.offset_minutes, zone, table.name)
+    if zone is None and (stamps.offset_minutes == NO_OFFSET)[stamps.forms != Form.BLANK].any():
+        notes.append(
+            f"{table.name}: times state no zone and were taken as UTC. `timezone` changes that."
+        )
+    if changing := len(placed.skipped) + len(placed.repeated):
+        notes.append(
+            f"{table.name}: {counted(changing, 'time')} within a clock change, "
+            "read by the clock as it was before."
+        )
+    arrival_ns = placed.utc_ns[:count]
+    if Role.ELAPSED not in departure:
+        return arrival_ns, placed.utc_ns[count:]
+    stay_ns = _durations_ns(table, departure[Role.ELAPSED], source)
+    return arrival_ns, np.where(
+        np.isnan(stay_ns), NO_TIME, arrival_ns + np.nan_to_num(stay_ns).astype(np.int64)
+    )
+
+
+def _written(
+    table: Table,
+    found: dict[Role, list[str]],
+    roles: dict[Role, str],
+    faults: Faults,
+    *,
+    required: bool,
+) -> tuple[Stamps, Ints]:
+    """Dates, and the time of day where it has a column of its own."""
+    column = roles.get(Role.STAMP) or roles[Role.DATE]
+    stamps = parse_stamps(table.cells[column])
+    stamps.forms[stamps.forms == Form.CLOCK] = Form.UNREADABLE
+    clock_ns = np.zeros(len(table), np.int64)
+    if Role.CLOCK in roles:
+        clock = parse_stamps(table.cells[roles[Role.CLOCK]])
+        stamps.forms[(clock.forms != Form.CLOCK) & (stamps.forms != Form.BLANK)] = Form.UNREADABLE
+        stamps.forms[clock.forms == Form.BLANK] = Form.BLANK
+        clock_ns = np.where(clock.forms == Form.CLOCK, clock.wall_ns, 0)
+    if zones := found.get(Role.ZONE):
+        own = _matching(table, zones, _ARRIVAL if required else _DEPARTURE) or zones
+        if zone_in_label(table.label(column)) is None:
+            stamps = with_row_zones(stamps, table.text(own[0]))
+    wrong = (stamps.forms == Form.UNREADABLE) | ((stamps.forms == Form.BLANK) & required)
+    table.report(
+        faults,
+        np.flatnonzero(wrong),
+        lambda row: time_fault(column, " ".join(table.cell(c, row) for c in roles.values())),
+    )
+    return stamps, clock_ns
+
+
+def _durations_ns(table: Table, column: str, source: SessionSource) -> Floats:
+    spans = [re.fullmatch(r"(\d+):(\d\d)(?::(\d\d))?", text) for text in table.text(column)]
+    if any(spans):
+        units_ns = (HOUR, MINUTE, SECOND)
+        return np.array(
+            [
+                np.dot([int(n or 0) for n in span.groups()], units_ns) if span else np.nan
+                for span in spans
+            ]
+        )
+    for unit, unit_ns in (
+        (r"h|hrs?|hours?", HOUR),
+        (r"mins?|minutes?", MINUTE),
+        (r"s|secs?|seconds?", SECOND),
+    ):
+        if mentions(table.label(column), rf"\b({unit})\b"):
+            return np.clip(_amounts(table, column, source) * unit_ns, -3650 * DAY, 3650 * DAY)
+    raise UnsettledError(
+        f"{table.name}: {quoted(column)} has no unit. Add one to its name, such as duration_h, "
+        "or set `departure_column`.",
+        "departure_column",
+    )
+
+
+def _amounts(table: Table, column: str, source: SessionSource) -> Floats:
+    parsed, faults = table.parse(column, source.decimal or table.decimal_mark(column)), Faults()
+    table.report(
+        faults,
+        np.flatnonzero(parsed.readings >= Reading.TEXT),
+        lambda row: number_fault(column, table.cell(column, row), parsed.readings[row]),
+    )
+    faults.raise_any()
+    return parsed.values
+
+
+def _energy_per_kwh(table: Table, column: str, source: SessionSource) -> float:
+    unit = re.search(r"(?:\b|(?=[km]))([km]?wh)", words(source.energy_unit or table.label(column)))
+    if unit is None:
+        raise UnsettledError(
+            f'{table.name}: {quoted(column)} has no unit. Set `energy_unit` to "kWh" or "Wh".',
+            "energy_unit",
+            ["kWh", "Wh"],
+        )
+    return _PER_KWH[unit[1]]
+
+
+def _power_per_kw(table: Table, column: str) -> float | None:
+    unit = re.search(r"\b([km]?w)\b", words(table.label(column)))
+    return _PER_KWH[unit[1] + "h"] if unit else None
+
+
+def _id_column(table: Table, patterns: tuple[str, ...]) -> str | None:
+    names = [name for name in table.columns if not mentions(name, _NOT_ID)]
+    return next(iter(_matching(table, names, patterns)), None)
+
+
+def _ids(table: Table, column: str | None) -> np.ndarray:
+    return np.full(len(table), "", dtype=object) if column is None else table.text(column)
+
+
+def _local_zone(table: Table, found: dict[Role, list[str]], source: SessionSource) -> tzinfo | None:
+    if source.timezone:
+        return zone_named(source.timezone)
+    return zone_in_column(table, found[Role.ZONE][0]) if Role.ZONE in found else None

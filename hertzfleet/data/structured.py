@@ -1,0 +1,286 @@
+"""Formats whose cells have types: workbooks, JSON, Parquet and DataFrames."""
+
+import io
+import json
+import re
+import zipfile
+from collections.abc import Collection, Iterator, Sequence
+from datetime import date, datetime, time, timedelta
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from hertzfleet.data.decoding import wide_encoding
+from hertzfleet.data.files import MOST_BYTES_HELD, Content, check_shape, check_size
+from hertzfleet.data.layout import ROWS_EXAMINED, Block, Grid, find_header, plain_header
+from hertzfleet.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_SHEET_CELLS = 100_000_000
+_ROWS_A_BLOCK = 2**18
+_DEEPEST_JSON = 6
+Columns = dict[str, list[Any]]
+
+
+def workbook_grids(content: Content, expect: Collection[str]) -> list[Grid]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    packed = content.whole()
+    try:
+        if packed.startswith(b"PK"):
+            _check_workbook_size(content.name, packed)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(packed))
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            for name in book.sheet_names
+        }
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{content.name} cannot be read as a workbook ({error}). Save it again as xlsx or CSV."
+        ) from None
+    several = sum(map(bool, sheets.values())) > 1
+    return [
+        _rows_grid(f"{content.name} ({sheet})" if several else content.name, sheet, rows, expect)
+        for sheet, rows in sheets.items()
+    ]
+
+
+def parquet_grid(content: Content, expect: Collection[str]) -> Grid:
+    import pyarrow.parquet
+
+    def damaged(error: Exception) -> InputError:
+        return InputError(f"{content.name} is not sound Parquet ({error}). Export it again.")
+
+    try:
+        file = pyarrow.parquet.ParquetFile(content.path or pa.BufferReader(content.whole()))
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(error) from None
+    check_shape(content.name, rows=file.metadata.num_rows)
+
+    def blocks() -> Iterator[Block]:
+        try:
+            for batch in file.iter_batches(_ROWS_A_BLOCK):
+                yield [_simple(column) for column in batch.columns]
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(error) from None
+
+    names = [re.sub(r"__index_level_\d+__", "", name) for name in file.schema_arrow.names]
+    header = plain_header(content.name, names, expect)
+    return Grid(content.name, header, blocks, content.member, has_margins=False)
+
+
+def json_grids(content: Content, expect: Collection[str]) -> list[Grid]:
+    """Every list of records or rows, and every set of equally long lists, in the document."""
+    packed = content.whole()
+    try:
+        text = packed.decode(wide_encoding(packed[:4096]) or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = packed.decode("cp1252", "replace")
+    found = list(_json_tables(_load_json(content.name, text), "", _DEEPEST_JSON))
+    grids = []
+    for path, table in found:
+        name = f"{content.name} ({path})" if len(found) > 1 else content.name
+        if isinstance(table, dict):
+            grids.append(_columns_grid(name, path, table, expect, "item"))
+        else:
+            grids.append(_rows_grid(name, path, table, expect))
+    return grids
+
+
+def frame_grid(frame: "pd.DataFrame", name: str) -> Grid:
+    import pandas as pd
+
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        repeated = set(frame.index.names) & set(frame.columns)
+        frame = frame.reset_index(drop=bool(repeated))
+    block = []
+    for _, column in frame.items():
+        if column.dtype == object:
+            block.append(_column(column.where(column.notna(), None).tolist()))
+        else:
+            block.append(_simple(pa.array(column)))
+    header = plain_header(name, list(frame.columns), [str(column) for column in frame.columns])
+    return Grid(name, header, lambda: iter([block]), has_margins=False)
+
+
+def cell_text(cell: Any) -> str:
+    """A typed cell as a user would type it: 713.0 is "713"."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e18 else repr(float(cell))
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if isinstance(cell, datetime):
+        # Times that were filled down in a spreadsheet drift by a few milliseconds.
+        nudged = cell + timedelta(milliseconds=5)
+        return (nudged.replace(microsecond=0) if nudged.microsecond < 10_000 else cell).isoformat()
+    if isinstance(cell, date | time):
+        return cell.isoformat()
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return "" if cell is None or isinstance(cell, list | dict) else str(cell)
+
+
+def _column(cells: Sequence[Any]) -> pa.Array:
+    types = set(map(type, cells))
+    if types <= {float, int, type(None), str} and not any(c for c in cells if type(c) is str):
+        try:
+            return _simple(pa.array([None if cell == "" else cell for cell in cells]))
+        except (OverflowError, pa.ArrowInvalid):
+            pass  # whole numbers too long for Arrow, which text can hold
+    texts = [cell_text(cell) for cell in cells]
+    if float in types:
+        # Among text, a typed 1.234 must not be mistaken for a thousand and more.
+        texts = [
+            text + "0" if type(cell) is float and text[-4:-3] == "." else text
+            for cell, text in zip(cells, texts, strict=True)
+        ]
+    return pa.array([text.encode(errors="replace") for text in texts], pa.string())
+
+
+def _simple(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """A column as numbers, timestamps or text without nulls."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind = column.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_timestamp(kind):
+        return column
+    if pa.types.is_decimal(kind):
+        return column.cast(pa.float64())
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_date(kind):
+        return column.cast(pa.string()).fill_null("")
+    return pa.array([cell_text(cell) for cell in column.to_pylist()], pa.string())
+
+
+def _rows_grid(name: str, part: str, rows: list[list[Any]], expect: Collection[str]) -> Grid:
+    texts = [[cell_text(cell) for cell in row] for row in rows[:ROWS_EXAMINED]]
+    header = find_header(name, texts, expect, "")
+
+    def blocks() -> Iterator[Block]:
+        body = rows[header.first_data_row :]
+        columns = list(zip_longest(*body))
+        columns += [(None,) * len(body)] * (len(header.names) - len(columns))
+        yield [_column(column) for column in columns[: len(header.names)]]
+
+    built: list[Block] = []
+
+    def built_once() -> Iterator[Block]:
+        built.extend(() if built else blocks())
+        return iter(built)
+
+    return Grid(name, header, built_once, part)
+
+
+def _columns_grid(
+    name: str, part: str, columns: Columns, expect: Collection[str], row_word: str
+) -> Grid:
+    block = [_column(cells) for cells in columns.values()]
+    header = plain_header(name, list(columns), expect)
+    return Grid(name, header, lambda: iter([block]), part, row_word=row_word, has_margins=False)
+
+
+def _check_workbook_size(name: str, packed: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+        check_size(name, sum(member.file_size for member in archive.infolist()), MOST_BYTES_HELD)
+        for member in archive.namelist():
+            with archive.open(member) as stream:
+                extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', stream.read(2048))
+            if extent is None:
+                continue
+            columns = sum((letter - 64) * 26**at for at, letter in enumerate(extent[1][::-1]))
+            if columns * int(extent[2]) > MOST_SHEET_CELLS:
+                raise InputError(
+                    f"{name} has a sheet that reaches cell {(extent[1] + extent[2]).decode()}, "
+                    f"over the limit of {MOST_SHEET_CELLS:,} cells. Copy the table to a new sheet."
+                )
+
+
+def _load_json(name: str, text: str) -> Any:
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+        decoder, records, at = json.JSONDecoder(), [], 0  # a record on each line
+        while start := re.compile(r"\S").search(text, at):
+            record, at = decoder.raw_decode(text, start.start())
+            records.append(record)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name}, line {error.lineno}: not valid JSON ({error.msg}). "
+            "Correct it, or export the file again."
+        ) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{name} is too deeply nested to be a table. Export it as CSV.") from None
+    return records
+
+
+def _json_tables(node: Any, path: str, depth: int) -> Iterator[tuple[str, Columns | list[Any]]]:
+    if depth == 0 or not node:
+        return
+    if isinstance(node, list):
+        if all(isinstance(item, list) for item in node):
+            yield path, node
+        elif all(isinstance(item, dict) for item in node):
+            inner = list(_json_tables(node[0], path, depth - 1)) if len(node) == 1 else []
+            yield from inner or [(path, _from_records(node))]
+    elif isinstance(node, dict):
+        if columns := _from_mapping(node):
+            yield path, columns
+            return
+        for key, child in node.items():
+            yield from _json_tables(child, f"{path}.{key}" if path else key, depth - 1)
+
+
+def _from_records(records: list[dict[str, Any]]) -> Columns:
+    flat = [dict(_flattened(record, "", _DEEPEST_JSON)) for record in records]
+    names = dict.fromkeys(name for record in flat for name in record)
+    check_shape("The JSON document", columns=len(names))
+    return {name: [record.get(name) for record in flat] for name in names}
+
+
+def _flattened(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, dict) and depth:
+            yield from _flattened(value, f"{prefix}{key}.", depth - 1)
+        elif not isinstance(value, list):
+            yield prefix + key, value
+
+
+def _from_mapping(node: dict[str, Any]) -> Columns:
+    """Tables written as an object: parallel lists, or values keyed by time, as pandas writes."""
+
+    def is_flat(values: Any) -> bool:
+        return not any(isinstance(value, list | dict) for value in values)
+
+    def is_indexed(value: Any) -> bool:
+        return isinstance(value, dict) and bool(value) and all(k[:1].isdigit() for k in value)
+
+    names, rows = node.get("columns"), node.get("data")
+    if isinstance(names, list) and isinstance(rows, list) and is_flat(names):
+        if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
+            return {}
+        index = node.get("index")
+        indexed = {"index": index} if isinstance(index, list) and len(index) == len(rows) else {}
+        return indexed | {str(name): [row[at] for row in rows] for at, name in enumerate(names)}
+    if is_indexed(node):
+        if is_flat(node.values()):
+            return {"index": list(node), "value": list(node.values())}
+        if all(isinstance(record, dict) for record in node.values()):
+            return {"index": list(node)} | _from_records(list(node.values()))
+    if all(is_indexed(column) and is_flat(column.values()) for column in node.values()):
+        keys = list(dict.fromkeys(key for column in node.values() for key in column))
+        return {"index": keys} | {name: list(map(c.get, keys)) for name, c in node.items()}
+    lists = {name: v for name, v in node.items() if isinstance(v, list) and v and is_flat(v)}
+    longest = max(map(len, lists.values()), default=0)
+    parallel = {name: values for name, values in lists.items() if len(values) == longest}
+    has_records = any(isinstance(v, list) and not is_flat(v) for v in node.values())
+    return parallel if len(parallel) > 1 and not has_records else {}

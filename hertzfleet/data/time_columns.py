@@ -1,0 +1,243 @@
+"""Which columns of a table tell the time, and what part of it each holds."""
+
+import re
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+import pyarrow as pa
+
+from hertzfleet.data.instants import DAY, HOUR, MINUTE, SECOND
+from hertzfleet.data.stamps import NO_OFFSET, Form, Stamps, parse_stamps
+from hertzfleet.data.tables import Table
+from hertzfleet.data.wording import UnsettledError, listed, mentions, quoted, words
+from hertzfleet.data.zones import zone_in_label
+from hertzfleet.errors import InputError
+
+
+class NoTimesError(InputError):
+    """The table has no column of times, so it is not a series."""
+
+
+class Role(Enum):
+    STAMP = auto()  # a date and a time of day
+    DATE = auto()
+    CLOCK = auto()  # a time of day
+    YEAR = auto()
+    MONTH = auto()
+    DAY = auto()
+    HOUR = auto()
+    MINUTE = auto()
+    SECOND = auto()
+    PERIOD = auto()  # numbered from 1 within the day, or within the hour
+    ELAPSED = auto()  # time since an unstated start
+    ZONE = auto()
+
+
+TIME_NAME = r"time|date|stamp|epoch|unix|\b(dtm?|ts|t|utc|zeit\w*|datum|tid|aika|fecha|index)\b"
+END_NAME = r"\b(interval|period|hour|time|date)?end(ing|e|time|date)?\b|\b(he|to|bis|fin|until)\b"
+_START_NAME = r"start|begin|\b(hb|from|von|debut|fra|fran)\b"
+_ASIDE_NAME = r"publi|creat|updat|modif|issue|retriev|receiv|\b(run|version)"
+_NUMBERED = {
+    Role.YEAR: (r"year|yr|yyyy|jahr|annee|ano|anno|ar", 1900, 2150),
+    Role.MONTH: (r"month|mo|monat|mois|mes|mese", 1, 12),
+    Role.DAY: (r"day|dy|dd|tag|jour|dia|giorno", 1, 31),
+    Role.HOUR: (r"hours?|hr|hh|h|he|hb|stunde|heures?|hora|ora|uur|timme|hourending", 0, 25),
+    Role.MINUTE: (r"minutes?|min|mi|minuto", 0, 60),
+    Role.SECOND: (r"seconds?|secs?|ss|sekunde", 0, 172_800),
+    Role.PERIOD: (r"periodo?e?|sp|tp|interval|quarter|block|ptu|isp|slot|settlementperiod", 1, 300),
+}
+_QUALIFIERS = (
+    r"\b(of|the|opr|delivery|settlement|trad(e|ing)|operating|local|ending|end|beginning|start"
+    r"|number|no|id|utc|gmt|cet|[ecmp][sdp]t|\d+)\b|(?<=of )(the )?day"
+)
+_ELAPSED_UNITS = {
+    r"ms|millisec\w*": 10**6,
+    r"s|secs?|seconds?": SECOND,
+    r"mins?|minutes?": MINUTE,
+    r"h|hrs?|hours?": HOUR,
+}
+_ZONE_NAME = r"\b(time ?zone|tz|zeitzone|utc offset)( von| bis)?$"
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    roles: dict[Role, str]
+    others: list[str] = field(default_factory=list)  # further times, which are not values either
+
+    @property
+    def main(self) -> str:
+        return next(iter(self.roles.values()))
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.roles.keys() & {Role.STAMP, Role.DATE, Role.YEAR})
+
+
+def find_time_columns(table: Table, named: str | list[str] | None) -> TimeColumns:
+    """The columns that together give each row's time. `named` is the key `time_column`."""
+    names = [named] if isinstance(named, str) else named or []
+    chosen = [table.require(name, "time_column") for name in names]
+    found = roles_of(table, chosen)
+    everything = [column for columns in found.values() for column in columns]
+    if unread := [column for column in chosen if column not in everything]:
+        first = table.cell(unread[0], 0)
+        raise InputError(
+            f"{table.place(0)}: {quoted(first)} in {quoted(unread[0])} is not a time. Set "
+            "`time_column` to another column, or write times as 2025-03-10T16:00:00Z."
+        )
+    for role, columns in found.items():
+        found[role] = [column for column in columns if column in chosen] or columns
+    if chosen and not set(chosen) & set(found.get(Role.STAMP, [])):
+        found.pop(Role.STAMP, None)
+    roles = {role: _choose(table, found[role], role) for role in _roles_needed(table, found)}
+    if not roles:
+        raise NoTimesError(
+            f"{table.name}: no column of times was found among {listed(table.columns)}. Set "
+            "`time_column`, write times as 2025-03-10T16:00:00Z, or name a column of elapsed "
+            'time with its unit, such as "time_s".'
+        )
+    if Role.ZONE in found and zone_in_label(table.label(next(iter(roles.values())))) is None:
+        roles[Role.ZONE] = found[Role.ZONE][0]
+    return TimeColumns(roles, [column for column in everything if column not in roles.values()])
+
+
+def roles_of(table: Table, chosen: list[str]) -> dict[Role, list[str]]:
+    """Every column that could be part of a time, by the part that it would be."""
+    found: dict[Role, list[str]] = {}
+    for column in table.columns:
+        if role := _role_of(table, column, column in chosen):
+            found.setdefault(role, []).append(column)
+    return found
+
+
+def elapsed_unit_ns(label: str) -> int | None:
+    for unit, unit_ns in _ELAPSED_UNITS.items():
+        if re.fullmatch(
+            rf"((elapsed )?(time|t|elapsed|zeit) (in )?)?({unit})( of day)?", words(label)
+        ):
+            return unit_ns
+    return None
+
+
+def _roles_needed(table: Table, found: dict[Role, list[str]]) -> list[Role]:
+    calendar = [Role.YEAR, Role.MONTH, Role.DAY]
+    if Role.STAMP in found:
+        stamps = _stamps(table, found[Role.STAMP][0])
+        # Local midnights written in UTC are dates, if a period of the day stands beside them.
+        is_daily = len(np.unique(stamps.wall_ns)) * 20 < len(stamps.wall_ns) and (
+            len(np.unique(stamps.wall_ns % DAY)) <= 2
+        )
+        return [Role.STAMP, Role.PERIOD] if is_daily and Role.PERIOD in found else [Role.STAMP]
+    day = [Role.DATE] if Role.DATE in found else calendar * all(r in found for r in calendar)
+    if Role.CLOCK in found:
+        return [*day, Role.CLOCK]
+    if not day:
+        return [Role.ELAPSED] * (Role.ELAPSED in found)
+    within = [role for role in (Role.HOUR, Role.MINUTE, Role.SECOND) if role in found]
+    if Role.PERIOD in found and within in ([], [Role.HOUR]):
+        within.append(Role.PERIOD)
+    return day + within
+
+
+def _role_of(table: Table, column: str, is_chosen: bool) -> Role | None:
+    examples = table.examples(column)
+    if not len(examples):
+        return None
+    if mentions(column, _ZONE_NAME):
+        return Role.ZONE
+    if not pa.types.is_timestamp(examples.type):
+        sample = Table(table.grid, {column: examples}, np.zeros(len(examples)))
+        values = sample.parse(column, ".").values
+        if np.isfinite(values).mean() > 0.5:
+            return _numeric_role(table, column, values[np.isfinite(values)], is_chosen)
+    return _written_role(table, column)
+
+
+def _stamps(table: Table, column: str) -> Stamps:
+    return parse_stamps(table.examples(column))
+
+
+def _written_role(table: Table, column: str) -> Role | None:
+    stamps = _stamps(table, column)
+    if (stamps.forms == Form.CLOCK).mean() >= 0.5:
+        return Role.CLOCK
+    dated = stamps.forms >= Form.PLAIN
+    if dated.mean() < 0.5:
+        return None
+    if (stamps.wall_ns[dated] % DAY).any():
+        return Role.STAMP
+    # With many rows for each time, the first thousand may all be at midnight.
+    all_stamps = parse_stamps(table.cells[column])
+    return (
+        Role.STAMP
+        if (all_stamps.wall_ns[all_stamps.forms >= Form.PLAIN] % DAY).any()
+        else Role.DATE
+    )
+
+
+def _numeric_role(table: Table, column: str, values: np.ndarray, is_chosen: bool) -> Role | None:
+    label = table.label(column)
+    core = " ".join(re.sub(_QUALIFIERS, "", words(column)).split())
+    has_date = any(mentions(name, r"dat[eua]|day|year|\bdt\b") for name in table.columns)
+    unit_ns = elapsed_unit_ns(label)
+    is_large = values.min() > 1e7
+    if is_large or is_chosen or mentions(column, TIME_NAME):
+        is_steady = len(values) > 1 and np.median(np.abs(np.diff(values))) < 1e-3 * values.min()
+        is_moving = values.min() < values.max()
+        named = is_chosen or mentions(column, TIME_NAME + r"|\bday\b")
+        if (is_large and (named or (is_steady and is_moving and values.min() > 1e9))) or (
+            not is_large
+            and unit_ns is None
+            and core in ("time", "date", "datetime", "timestamp", "date time")
+        ):
+            if role := _written_role(table, column):
+                return role
+    for role, (pattern, least, most) in _NUMBERED.items():
+        is_whole = role is Role.SECOND or (values % 1 == 0).all()
+        in_range = least <= values.min() and values.max() <= most
+        if re.fullmatch(pattern, core) and is_whole and in_range and (has_date or not unit_ns):
+            return role
+    return Role.ELAPSED if unit_ns else None
+
+
+def _choose(table: Table, columns: list[str], role: Role) -> str:
+    """Of several columns for one role, prefer starts to ends and UTC to local time."""
+    if len(columns) == 1:
+        return columns[0]
+
+    def rank(column: str) -> tuple[bool, ...]:
+        label, written = table.label(column), role in (Role.STAMP, Role.DATE, Role.CLOCK)
+        has_offsets = written and (_stamps(table, column).offset_minutes < NO_OFFSET).any()
+        return (
+            not mentions(label, _ASIDE_NAME),
+            not written or len(np.unique(_stamps(table, column).wall_ns)) > 1,
+            not mentions(label, END_NAME),
+            bool(has_offsets) or mentions(label, "utc|gmt"),
+            mentions(label, _START_NAME),
+            zone_in_label(label) is not None,
+        )
+
+    ranks = {column: rank(column) for column in columns}
+    best = [column for column in columns if ranks[column] == max(ranks.values())]
+    if len(best) > 1 and not _interchangeable(table, best):
+        raise UnsettledError(
+            f"{table.name}: the times could be those in {listed(best)}. Set `time_column`.",
+            "time_column",
+            best,
+        )
+    return best[0]
+
+
+def _interchangeable(table: Table, columns: list[str]) -> bool:
+    """Whether the columns give the same instants, or the first starts what the second ends."""
+    instants = []
+    for column in columns:
+        stamps = _stamps(table, column)
+        offsets = np.where(stamps.offset_minutes < NO_OFFSET, stamps.offset_minutes, 0)
+        instants.append(stamps.wall_ns - offsets.astype(np.int64) * MINUTE)
+    first = instants[0]
+    return all(
+        np.array_equal(first, other) or np.array_equal(first[1:20], other[: len(first) - 1][:19])
+        for other in instants[1:]
+    )

@@ -1,0 +1,311 @@
+"""Each row's time in UTC, from the columns that hold its parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
+
+import numpy as np
+
+from hertzfleet.arrays import Flags, Floats, Ints
+from hertzfleet.data.calendars import (
+    place_in_utc,
+    repair_swapped_dates,
+    second_passings,
+    settle_day_order,
+)
+from hertzfleet.data.decimals import Reading
+from hertzfleet.data.instants import DAY, HOUR, MINUTE, SECOND, say_duration
+from hertzfleet.data.sources import SeriesSource
+from hertzfleet.data.stamps import (
+    NO_OFFSET,
+    UNKNOWN_ZONE,
+    Form,
+    Stamps,
+    from_calendar,
+    parse_stamps,
+)
+from hertzfleet.data.tables import Table
+from hertzfleet.data.time_columns import END_NAME, Role, TimeColumns, elapsed_unit_ns
+from hertzfleet.data.wording import UnsettledError, mentions
+from hertzfleet.data.zones import stated_offset_minutes, zone_in_label, zone_named
+
+NOMINAL_DAY_NS = 10_957 * DAY  # 1 January 2000, for files without dates
+_CALENDAR = (Role.YEAR, Role.MONTH, Role.DAY)
+_PERIODS_A_DAY = (24, 48, 96, 144, 288)
+
+
+@dataclass(frozen=True)
+class TimeParts:
+    """What a piece of a table says of its rows' times. The rest needs the whole file."""
+
+    stamps: Stamps  # the date, with the time of day if one column has both
+    clock_ns: Ints | None  # the time of day, from columns of its own
+    hours: Floats | None  # where hours are numbered, and may count from 0 or from 1
+    periods: Floats | None
+
+    @classmethod
+    def joined(cls, parts: list["TimeParts"]) -> "TimeParts":
+        def join(arrays: list[np.ndarray | None]) -> np.ndarray | None:
+            return None if arrays[0] is None else np.concatenate(arrays)  # type: ignore[arg-type]
+
+        return cls(
+            Stamps.joined([part.stamps for part in parts]),
+            join([part.clock_ns for part in parts]),
+            join([part.hours for part in parts]),
+            join([part.periods for part in parts]),
+        )
+
+    def __getitem__(self, rows: Flags) -> "TimeParts":
+        arrays = (self.clock_ns, self.hours, self.periods)
+        return TimeParts(self.stamps[rows], *(a if a is None else a[rows] for a in arrays))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    utc_ns: Ints
+    skipped: Ints  # rows at a time that the clock jumped over
+    ends: bool | None  # whether times end their intervals; None if nothing says
+    has_zone: bool
+
+
+def read_time_parts(piece: Table, columns: TimeColumns) -> TimeParts:
+    """A row with any part unreadable or blank has that form in `stamps`."""
+    roles = columns.roles
+    numbers = {
+        role: piece.parse(column, piece.decimal_mark(column) or ".")
+        for role, column in roles.items()
+        if role not in (Role.STAMP, Role.DATE, Role.CLOCK, Role.ZONE)
+    }
+    if dated := roles.get(Role.STAMP) or roles.get(Role.DATE):
+        stamps = parse_stamps(piece.cells[dated])
+        stamps.forms[stamps.forms == Form.CLOCK] = Form.UNREADABLE
+    elif Role.YEAR in roles:
+        stamps = from_calendar(*(numbers[role].values for role in _CALENDAR))
+    else:
+        stamps = Stamps.of(np.full(len(piece), NOMINAL_DAY_NS))
+    clock_ns = None
+    if Role.CLOCK in roles:
+        clock = parse_stamps(piece.cells[roles[Role.CLOCK]])
+        stamps.forms[(clock.forms != Form.CLOCK) & (stamps.forms != Form.BLANK)] = Form.UNREADABLE
+        stamps.forms[(clock.forms == Form.BLANK) & (not dated)] = Form.BLANK
+        stamps = replace(stamps, offset_minutes=_clock_offsets(stamps, clock))
+        clock_ns = clock.wall_ns
+    units_ns = {Role.MINUTE: MINUTE, Role.SECOND: SECOND}
+    if Role.ELAPSED in roles:
+        units_ns[Role.ELAPSED] = elapsed_unit_ns(piece.label(roles[Role.ELAPSED])) or SECOND
+    for role, parsed in numbers.items():
+        unsound = (parsed.readings != Reading.NUMBER) | (
+            np.abs(parsed.values) > _most(role, units_ns)
+        )
+        stamps.forms[unsound & (stamps.forms != Form.BLANK)] = Form.UNREADABLE
+        if role in units_ns:
+            part_us = np.rint(np.where(unsound, 0, parsed.values) * (units_ns[role] / 1000))
+            clock_ns = part_us.astype(np.int64) * 1000 + (0 if clock_ns is None else clock_ns)
+    if Role.ZONE in roles:
+        stamps = with_row_zones(stamps, piece.text(roles[Role.ZONE]))
+    hours, periods = (numbers[r].values if r in numbers else None for r in (Role.HOUR, Role.PERIOD))
+    return TimeParts(stamps, clock_ns, hours, periods)
+
+
+def file_zone(table: Table, columns: TimeColumns, timezone: str | None) -> tzinfo | None:
+    """The zone of times that state none. A header that says UTC outranks the key `timezone`."""
+    labels = [table.label(column) for column in columns.roles.values()]
+    stated = next(filter(None, map(zone_in_label, labels)), None)
+    if stated is None and Role.ZONE in columns.roles:
+        stated = zone_in_column(table, columns.roles[Role.ZONE])
+    for line in table.grid.header.title.splitlines():
+        if stated is None and mentions(line, r"time ?zone|zeitzone|\btime(stamp)?s (are|in)\b"):
+            stated = zone_in_label(line)
+    if timezone is None or (stated is not None and str(stated) == str(UTC)):
+        return stated
+    return zone_named(timezone)
+
+
+def zone_in_column(table: Table, column: str) -> tzinfo | None:
+    """The one zone, such as Europe/Oslo, that a column names throughout."""
+    labels = set(table.text(column)) - {""}
+    return zone_in_label(labels.pop()) if len(labels) == 1 and "/" in min(labels) else None
+
+
+def build_timeline(
+    parts: TimeParts, table: Table, columns: TimeColumns, source: SeriesSource, notes: list[str]
+) -> Timeline:
+    name, stamps = table.name, parts.stamps
+    zone = file_zone(table, columns, source.timezone)
+    wall_ns = settle_day_order(stamps, source.day_first, name, notes)
+    wall_ns = repair_swapped_dates(wall_ns, source.day_first, name, notes)
+    ends = _named_end(table, columns) if source.stamps is None else source.stamps == "end"
+    if ends is None and _runs_to_24_00(parts, wall_ns):
+        ends = True
+
+    def to_utc(times_ns: Ints) -> Ints:
+        return place_in_utc(times_ns, stamps.offset_minutes, zone, name).utc_ns
+
+    elapsed_ns = None
+    if parts.hours is not None or parts.periods is not None:
+        since_ns, step_ns = _numbered_starts(parts, ends, name, notes)
+        wall_ns, elapsed_ns = _split_by_clock_change(wall_ns, since_ns, step_ns, to_utc)
+        ends = ends if parts.clock_ns is not None else False
+    if parts.clock_ns is not None:
+        wall_ns = wall_ns + _past_midnight(parts.clock_ns, wall_ns, columns)
+    # A time that ends an interval is shown by the clock that ran during the interval, unless the
+    # file shows it by the new one, in which case the time of the change itself never appears.
+    placed = place_in_utc(wall_ns, stamps.offset_minutes, zone, name)
+    lead_ns = int(bool(ends) and len(placed.skipped) > 0)
+    if ends and not lead_ns and len(placed.repeated):
+        lead_ns = int(not second_passings(wall_ns[placed.repeated], False).any())
+    if lead_ns:
+        placed = place_in_utc(wall_ns - lead_ns, stamps.offset_minutes, zone, name)
+    utc_ns = placed.utc_ns + lead_ns if lead_ns else placed.utc_ns
+    if len(placed.repeated):
+        second = second_passings(wall_ns[placed.repeated], wall_ns[0] > wall_ns[-1])
+        utc_ns[placed.repeated] += second * placed.repeat_ns
+        notes.append(f"{name}: where clocks go back, the order of the rows tells the hours apart.")
+    if elapsed_ns is not None:
+        utc_ns = utc_ns + elapsed_ns
+    has_zone = zone is not None or bool((stamps.offset_minutes < NO_OFFSET).all())
+    notes += _zone_notes(name, columns, source, zone, has_zone)
+    return Timeline(utc_ns, placed.skipped, ends, has_zone)
+
+
+def roll_over(clock_ns: Ints) -> Ints:
+    """Times of day that run on past midnight, as time since the first midnight."""
+    wrapped = np.diff(clock_ns, prepend=clock_ns[:1]) < -DAY // 2
+    return clock_ns + DAY * np.cumsum(wrapped) if wrapped.any() else clock_ns
+
+
+def _most(role: Role, units_ns: dict[Role, int]) -> float:
+    if role is Role.ELAPSED:
+        return 36_500 * DAY / units_ns[role]
+    return {Role.HOUR: 25, Role.MINUTE: 60, Role.PERIOD: 300}.get(role, 172_800)
+
+
+def _clock_offsets(dates: Stamps, clock: Stamps) -> np.ndarray:
+    # Beside a date of its own, 00:00-00:15 is an interval.
+    lengths = (-clock.offset_minutes - clock.wall_ns // MINUTE) % 1440
+    is_interval = (clock.offset_minutes <= 0) & (lengths > 0) & (lengths <= 60)
+    if is_interval.mean() > 0.9 if len(lengths) else True:
+        return dates.offset_minutes
+    return np.where(clock.offset_minutes == NO_OFFSET, dates.offset_minutes, clock.offset_minutes)
+
+
+def with_row_zones(stamps: Stamps, labels: np.ndarray) -> Stamps:
+    """Give stamps without an offset the one that a column of zones states for their row."""
+    offsets = stamps.offset_minutes.copy()
+    distinct = set(labels) - {""}
+    for label in distinct:
+        # Beside CDT, CST can only be America's.
+        minutes = -360 if label == "CST" and "CDT" in distinct else stated_offset_minutes(label)
+        rows = (labels == label) & (offsets == NO_OFFSET)
+        offsets[rows] = UNKNOWN_ZONE if minutes is None else minutes
+    return replace(stamps, offset_minutes=offsets)
+
+
+def _named_end(table: Table, columns: TimeColumns) -> bool | None:
+    labels = [table.label(c) for role, c in columns.roles.items() if role is not Role.ZONE]
+    if any(mentions(label, r"start|begin|\b(hb|from|von)\b") for label in labels):
+        return False
+    return True if any(mentions(label, END_NAME) for label in labels) else None
+
+
+def _runs_to_24_00(parts: TimeParts, wall_ns: Ints) -> bool:
+    """Whether days run from just after midnight to 24:00, as only times that end intervals do."""
+    if parts.clock_ns is not None:
+        clock_ns = parts.clock_ns
+    elif parts.stamps.ends_day.any():
+        clock_ns = wall_ns % DAY + DAY * parts.stamps.ends_day
+    else:
+        return False
+    return parts.hours is None and clock_ns.max() == DAY and 0 < clock_ns.min() <= HOUR
+
+
+def _past_midnight(clock_ns: Ints, days_ns: Ints, columns: TimeColumns) -> Ints:
+    """The time of day, with a day added where the clock wrapped and the date stood still."""
+    if Role.CLOCK not in columns.roles:
+        return clock_ns
+    if not columns.dated:
+        return roll_over(clock_ns)
+    same_day = days_ns[1:] == days_ns[:-1]
+    closing = same_day & (clock_ns[1:] == 0) & (clock_ns[:-1] >= 23 * HOUR)
+    closing[:-1] &= ~same_day[1:]
+    rows = np.flatnonzero(closing) + 1
+    # A shuffled file may end a day on its own midnight; then the day before it is not in order.
+    rows = rows[clock_ns[rows - 2] < clock_ns[rows - 1]]
+    clock_ns[rows] += DAY
+    return clock_ns
+
+
+def _numbered_starts(
+    parts: TimeParts, ends: bool | None, name: str, notes: list[str]
+) -> tuple[Ints, int]:
+    """How long after midnight each numbered hour or period starts, and how long it lasts."""
+    since_ns, step_ns = np.zeros(len(parts.stamps.forms), np.int64), DAY
+    if parts.hours is not None:
+        from_one = _hours_count_from_one(parts, ends, name)
+        if from_one:
+            notes.append(f"{name}: hours are numbered from 1, so hour 1 is 00:00 to 01:00.")
+        since_ns, step_ns = (parts.hours.astype(np.int64) - from_one) * HOUR, HOUR
+    if parts.periods is not None:
+        step_ns = _period_ns(int(parts.periods.max()), step_ns, name)
+        notes.append(f"{name}: periods are numbered from 1 and last {say_duration(step_ns)}.")
+        since_ns = since_ns + (parts.periods.astype(np.int64) - 1) * step_ns
+    return since_ns, step_ns
+
+
+def _hours_count_from_one(parts: TimeParts, ends: bool | None, name: str) -> bool:
+    assert parts.hours is not None
+    has_zero, has_24 = parts.hours.min() == 0, parts.hours.max() >= 24
+    if parts.clock_ns is not None:
+        # With minutes, 24:00 is midnight, while 24:15 can only be within the 24th hour.
+        return not has_zero and bool((parts.clock_ns[parts.hours >= 24] > 0).any())
+    if has_zero:
+        return bool(ends)
+    if ends is None and not has_24:
+        raise UnsettledError(
+            f"{name}: there is no hour 0 or 24 to show whether hour 1 starts or ends at 01:00. "
+            'Set `stamps` to "start" or "end".',
+            "stamps",
+            ["start", "end"],
+        )
+    return ends is not False
+
+
+def _period_ns(most: int, within_ns: int, name: str) -> int:
+    if within_ns == HOUR and most in (1, 2, 4, 6, 12, 60):
+        return HOUR // most
+    for count in _PERIODS_A_DAY if within_ns == DAY else ():
+        if most in (count, count * 23 // 24, count * 25 // 24):
+            return DAY // count
+    raise UnsettledError(
+        f"{name}: its periods run up to {most}, which does not show how long one lasts. Give at "
+        "least one whole day, or set `time_column` to a column of times.",
+        "time_column",
+    )
+
+
+def _split_by_clock_change(
+    days_ns: Ints, since_ns: Ints, step_ns: int, to_utc: Callable[[Ints], Ints]
+) -> tuple[Ints, Ints]:
+    """Wall times, and time to add once they are in UTC.
+
+    On a day of 23 or 25 hours, some files count the hours as they pass, and others follow the
+    clock. The day's last number shows which.
+    """
+    day_lengths_ns = to_utc(days_ns + DAY) - to_utc(days_ns)
+    counted_on = np.zeros(len(days_ns), bool)
+    for day_ns in np.unique(days_ns[day_lengths_ns != DAY]):
+        rows = days_ns == day_ns
+        counted_on[rows] = since_ns[rows].max() + step_ns != DAY
+    return days_ns + since_ns * ~counted_on, since_ns * counted_on
+
+
+def _zone_notes(
+    name: str, columns: TimeColumns, source: SeriesSource, zone: tzinfo | None, has_zone: bool
+) -> list[str]:
+    if not columns.dated:
+        return [f"{name} has no dates, so it is placed on 1 January 2000."]
+    if not has_zone:
+        return [f"{name}: times state no zone and were taken as UTC. `timezone` changes that."]
+    if zone is not None and source.timezone is None and str(zone) != str(UTC):
+        return [f"{name}: times were converted to UTC from the zone that it names, {zone}."]
+    return []

@@ -1,0 +1,118 @@
+"""Tables with a column for each day, or for each hour, turned into a row for each value."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from hertzfleet.data.instants import SECOND
+from hertzfleet.data.layout import Grid
+from hertzfleet.data.stamps import Form, form_of, parse_stamps
+from hertzfleet.data.structured import cell_text
+from hertzfleet.data.tables import Table, whole_table
+from hertzfleet.data.time_columns import Role, TimeColumns, elapsed_unit_ns, roles_of
+from hertzfleet.data.timeline import roll_over
+from hertzfleet.data.wording import counted, quoted
+from hertzfleet.errors import Faults, InputError
+
+VALUE = "value"
+_NUMBERED_DAY = re.compile(r"day[ _]?(\d{1,4})", re.IGNORECASE)
+_NUMBERED_PERIOD = re.compile(r"(?:he?|hr|hour|p|sp)?[ _]?(\d{1,3})(?:\.0)?", re.IGNORECASE)
+
+
+def lengthen(sample: Table, column: str | None) -> tuple[Table, TimeColumns] | None:
+    """The long form of a wide table, or None if the table is not wide. `column` picks one day."""
+    names = sample.columns
+    forms = [form_of(_as_date(name)) for name in names]
+    days = [name for name, form in zip(names, forms, strict=True) if form >= Form.PLAIN]
+    clocks = [name for name, form in zip(names, forms, strict=True) if form == Form.CLOCK]
+    numbered = [name for name in names if _NUMBERED_PERIOD.fullmatch(name)]
+    if days and names[0] not in days:
+        if column and sample.require(column, "column") in days:
+            days = [sample.require(column, "column")]
+        return _from_day_columns(whole_table(sample.grid), days)
+    dates = roles_of(sample, []).get(Role.DATE) if max(len(clocks), len(numbered)) >= 23 else None
+    if dates is None:
+        return None
+    if len(clocks) >= 23:
+        return _from_hour_columns(whole_table(sample.grid), dates[0], clocks, clocks, Role.CLOCK)
+    numbers = [re.findall(r"\d+", name)[0] for name in numbered]
+    role = Role.HOUR if len(numbered) <= 25 else Role.PERIOD
+    return _from_hour_columns(whole_table(sample.grid), dates[0], numbered, numbers, role)
+
+
+def _as_date(name: str) -> str:
+    if numbered := _NUMBERED_DAY.fullmatch(name):
+        return str(np.datetime64("1999-12-31") + int(numbered[1]))
+    return name
+
+
+def _from_day_columns(table: Table, days: list[str]) -> tuple[Table, TimeColumns]:
+    seconds = _seconds_of_day(table, table.columns[0])
+    rows = np.arange(len(table))
+    if len(rows) > 2 and seconds[-1] - seconds[0] == 86_400:
+        rows = rows[:-1]  # the closing row repeats the next day's first
+    every_row, which_day = np.tile(rows, len(days)), np.repeat(np.arange(len(days)), len(rows))
+    cells = {
+        "date": pa.array(map(_as_date, days), pa.string()).take(which_day),
+        table.columns[0]: pa.array(seconds[every_row]),
+        VALUE: _stacked([table.cells[day].take(rows) for day in days]),
+    }
+    table.notes.append(f"{table.name} has a column for each day: {counted(len(days), 'day')} read.")
+    if _NUMBERED_DAY.fullmatch(days[0]):
+        table.notes.append(f"{table.name} has no dates, so day 1 is placed on 1 January 2000.")
+    long = Table(_without_units(table.grid), cells, table.row_numbers[every_row])
+    return long, TimeColumns({Role.DATE: "date", Role.SECOND: table.columns[0]})
+
+
+def _from_hour_columns(
+    table: Table, date: str, hours: list[str], labels: list[str], role: Role
+) -> tuple[Table, TimeColumns]:
+    every_row, which_hour = np.divmod(np.arange(len(table) * len(hours)), len(hours))
+    kept = [name for name in table.columns if name not in hours]
+    cells = {name: table.cells[name].take(every_row) for name in kept}
+    cells["time of day"] = pa.array(labels, pa.string()).take(which_hour)
+    values = _stacked([table.cells[hour] for hour in hours])
+    cells[VALUE] = values.take(which_hour * len(table) + every_row)
+    long = Table(_without_units(table.grid), cells, table.row_numbers[every_row])
+    table.notes.append(f"{table.name} has a row for each day, and a column for each time of day.")
+    # The 25th hour's column is blank on all days but one.
+    filled = long.text(VALUE) != ""
+    return long.take(filled), TimeColumns({Role.DATE: date, role: "time of day"}, kept)
+
+
+def _seconds_of_day(table: Table, column: str) -> np.ndarray:
+    faults = Faults()
+    stamps = parse_stamps(table.cells[column])
+    if (stamps.forms == Form.CLOCK).mean() > 0.5:
+        table.report(
+            faults,
+            np.flatnonzero(stamps.forms != Form.CLOCK),
+            lambda row: f"{quoted(table.cell(column, row))} is not a time of day. Write 16:00:00.",
+        )
+        faults.raise_any()
+        return roll_over(stamps.wall_ns) / SECOND
+    numbers = table.numbers(column, faults)
+    faults.raise_any()
+    if unit_ns := elapsed_unit_ns(table.label(column)):
+        return numbers * unit_ns / SECOND
+    # Rows that are merely counted say nothing of the step, unless there are 86,400 of them.
+    is_count = (np.diff(numbers) == 1).all() and numbers[0] <= 1 and len(numbers) < 86_400
+    if is_count or not 1440 < numbers.max() <= 86_400:
+        raise InputError(
+            f"{table.name} has a column for each day, but {quoted(column)} does not show the "
+            'time of day. Write times such as 16:00:00, or name it "seconds", "minutes" or "hours".'
+        )
+    table.notes.append(f"{table.name}: the first column was read as seconds of the day.")
+    return numbers
+
+
+def _stacked(columns: list[pa.Array]) -> pa.Array:
+    if len({column.type for column in columns}) > 1:
+        columns = [pa.array(map(cell_text, c.to_pylist()), pa.string()) for c in columns]
+    return pa.concat_arrays(columns)
+
+
+def _without_units(grid: Grid) -> Grid:
+    return replace(grid, header=replace(grid.header, units=[]))
