@@ -1,0 +1,1 @@
+"""What each study shows: one module for each, with `answer(run)` and `charts(run)`."""
