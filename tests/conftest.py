@@ -32,3 +32,12 @@ def require():
 def shared(require):
     require(SHARED.is_dir(), "the measured data in ../shared is absent")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def on_ray():
+    """One local Ray for all tests, since starting it takes seconds."""
+    from hertzfleet.sims.launcher import ray_session
+
+    with ray_session():
+        yield
