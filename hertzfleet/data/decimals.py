@@ -23,6 +23,7 @@ _NUMBER = re.compile(
     r"(?P<sign>[+-]?)\s?[$€£¥]?\s?(?P<late_sign>-?)(?P<digits>[.,]?\d(?:[\d.,' ]*[\d.])?)"
     r"(?P<exponent>[eE][+-]?\d+)?\s*(?P<unit>[^\d\s%.,:+-][^\d%]*)?"
 )
+_SHAPE = str.maketrans("23456789", "11111111")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _WITH_MARK = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?"),
@@ -55,14 +56,16 @@ def is_number(text: str) -> bool:
 
 def marks_shown(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some text proves: 0,5 and 1.234,5 prove a comma, 1,234 nothing."""
-    fits = (_marks_that_fit(parts["digits"]) for parts in map(_split, texts) if parts)
+    # Only the pattern of digits matters, and a column has few patterns.
+    shapes = {text.translate(_SHAPE) for text in texts if "." in text or "," in text}
+    fits = (_marks_that_fit(parts["digits"]) for parts in map(_split, shapes) if parts)
     return {marks[0] for marks in fits if len(marks) == 1}
 
 
 def parse_numbers(cells: pa.Array, mark: str | None, label: str = "") -> Numbers:
     """Read a column. `mark` settles cells such as 1,234; a unit in a cell must be in `label`."""
     if pa.types.is_string(cells.type):
-        plain = _cast(cells) if mark == "." else None
+        plain = _plain_numbers(cells, mark)
         if plain is None:
             return _parse_each(pc.utf8_trim_whitespace(cells), mark, label)
         cells = plain
@@ -78,12 +81,26 @@ def parse_numbers(cells: pa.Array, mark: str | None, label: str = "") -> Numbers
     return Numbers(values, readings)
 
 
-def _cast(cells: pa.Array) -> pa.Array | None:
+def try_cast(cells: pa.Array, to: pa.DataType) -> pa.Array | None:
     try:
-        cells[:20].cast(pa.float64())  # Arrow is slow to fail on a long column
-        return cells.cast(pa.float64())
+        cells[:20].cast(to)  # Arrow is slow to fail on a long column
+        return cells.cast(to)
     except pa.ArrowInvalid:
         return None
+
+
+def _plain_numbers(cells: pa.Array, mark: str | None) -> pa.Array | None:
+    """Arrow's reading, where every cell is blank or a bare number."""
+    if mark != ".":
+        if pc.any(pc.match_substring(cells, ".")).as_py():
+            return None
+        if mark == ",":
+            cells = pc.replace_substring(cells, ",", ".")
+    plain = try_cast(cells, pa.float64())
+    if plain is None:
+        cells = pc.ascii_trim_whitespace(cells)
+        plain = try_cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64())
+    return plain
 
 
 def _parse_each(cells: pa.Array, mark: str | None, label: str) -> Numbers:
@@ -100,7 +117,9 @@ def _parse_each(cells: pa.Array, mark: str | None, label: str) -> Numbers:
 def _parse(text: str, mark: str | None, label_words: list[str]) -> tuple[float, Reading]:
     parts = _split(text)
     if parts is None:
-        return np.nan, Reading.TEXT if not is_missing(text) else Reading(1 + bool(text))
+        if not is_missing(text):
+            return np.nan, Reading.TEXT
+        return np.nan, Reading.MISSING if text else Reading.BLANK
     digits, marks = parts["digits"], _marks_that_fit(parts["digits"])
     if not marks or (parts["unit"] and not _is_own_unit(parts["unit"], label_words)):
         return np.nan, Reading.TEXT
@@ -129,7 +148,9 @@ def _split(text: str) -> re.Match[str] | None:
         if any(unicodedata.category(char) == "No" for char in text):
             return None
         text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("’", "'")
-    return _NUMBER.fullmatch(text) if all(c.isascii() for c in text if c.isdigit()) else None
+        if any(char.isdigit() and not char.isascii() for char in text):
+            return None
+    return _NUMBER.fullmatch(text)
 
 
 def _marks_that_fit(digits: str) -> list[str]:

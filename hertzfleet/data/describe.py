@@ -12,7 +12,7 @@ from hertzfleet.data.formats import choose_grids
 from hertzfleet.data.instants import NO_TIME, SECOND, say_time
 from hertzfleet.data.quantities import KIND_NAMES, likely_columns, nominal_of, value_candidates
 from hertzfleet.data.reading import REPEATS, read_opened
-from hertzfleet.data.samples import Opened, open_series
+from hertzfleet.data.samples import Opened, holds_series, open_series
 from hertzfleet.data.session_tables import holds_sessions
 from hertzfleet.data.sessions import read_sessions
 from hertzfleet.data.sources import (
@@ -23,7 +23,7 @@ from hertzfleet.data.sources import (
     SessionSource,
     SignalSource,
 )
-from hertzfleet.data.tables import first_piece, whole_table
+from hertzfleet.data.tables import whole_table
 from hertzfleet.data.time_columns import NoTimesError
 from hertzfleet.data.timeseries import Series
 from hertzfleet.data.wording import UnsettledError, listed, mentions, quoted
@@ -51,9 +51,10 @@ def describe_file(path: Path, **settings: Any) -> Description:
     kind = settings.pop("kind", None)
     if kind not in (None, *_KINDS):
         raise InputError(f"`kind` is {quoted(kind)}. Set it to one of {listed(_KINDS)}.")
-    grids = choose_grids(path, (), settings.get("sheet"), join=True)
-    head = first_piece(grids[0])
-    if kind == "sessions" or (kind is None and len(head) and holds_sessions(head)):
+    grids = choose_grids(
+        path, settings.get("sheet"), suits=lambda grid: holds_sessions(grid) or holds_series(grid)
+    )
+    if kind == "sessions" or (kind is None and holds_sessions(grids[0])):
         return _describe_sessions(_source(SessionSource, path, settings))
     if kind != "table":
         shared = {key: settings[key] for key in settings.keys() & SeriesSource.model_fields.keys()}

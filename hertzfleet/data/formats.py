@@ -1,7 +1,7 @@
 """Which format a file is in, judged by its content, and which of its tables is meant."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from hertzfleet.data.decoding import wide_encoding
@@ -16,40 +16,59 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def choose_grids(
-    path: Path, expect: Collection[str], sheet: str | None, *, join: bool
+    path: Path,
+    sheet: str | None,
+    *,
+    expect: Collection[str] = (),
+    suits: Callable[[Grid], bool] | None = None,
 ) -> list[Grid]:
-    """The table that is meant. With `join`, several that have the same columns are all meant."""
-    contents = unpack(path)
-    members = [content for content in contents if sheet and _is_named(content.member, sheet)]
-    grids = [grid for content in members or contents for grid in _grids(content, expect)]
-    if sheet is not None and not members:
-        parts = [grid.part for grid in grids if grid.part]
-        grids = [grid for grid in grids if _is_named(grid.part, sheet) or not parts]
-        if not grids:
-            raise InputError(
-                f"{path.name} has no part named {quoted(sheet)}. Set `sheet` to one of "
-                f"{listed(parts)}.{suggest(sheet, parts)}"
-            )
-    grids = [grid for grid in grids if grid.header.names]
+    """The table that is meant: the one that `sheet` names, or that has the `expect`ed columns.
+
+    With `suits`, it is the one that passes that test, and all others with the same columns.
+    """
+    grids = [grid for grid in _named_grids(path, sheet, expect) if grid.header.names]
     if not grids:
         raise InputError(f"{path.name} is empty, or holds no table. Export it again.")
+    layouts: dict[tuple[str, ...], list[Grid]] = {}
+    for grid in grids:
+        layouts.setdefault(tuple(map(name_key, grid.header.names)), []).append(grid)
     wanted = {name_key(name) for name in expect}
 
-    def fit(grid: Grid) -> tuple[int, bool]:
-        return len(wanted & set(map(name_key, grid.header.names))), grid.header.has_data
+    def fit(layout: tuple[str, ...]) -> tuple[int, bool, bool]:
+        grid = layouts[layout][0]
+        is_suited = suits is not None and len(layouts) > 1 and suits(grid)
+        return len(wanted & set(layout)), is_suited, grid.header.has_data
 
-    best = max(map(fit, grids))
-    grids = [grid for grid in grids if fit(grid) == best]
-    alike = len({tuple(map(name_key, grid.header.names)) for grid in grids}) == 1
-    if len(grids) > 1 and not (join and alike):
-        parts = [grid.part for grid in grids]
+    fits = {layout: fit(layout) for layout in layouts}
+    best = [layout for layout in layouts if fits[layout] == max(fits.values())]
+    chosen = [grid for layout in best for grid in layouts[layout]]
+    if len(best) > 1 or (len(chosen) > 1 and suits is None):
+        parts = [grid.part for grid in chosen]
         raise UnsettledError(
             f"{path.name} holds several tables: {listed(parts)}. Set `sheet` to the one that you "
             "mean, or save it as a file of its own.",
             "sheet",
             parts,
         )
-    return grids
+    if len(grids) > 1:
+        parts = [grid.part for grid in chosen]
+        chosen[0].notes.append(f"{path.name}: read {listed(parts, 5)} of its {len(grids)} tables.")
+    return chosen
+
+
+def _named_grids(path: Path, sheet: str | None, expect: Collection[str]) -> list[Grid]:
+    contents = unpack(path)
+    members = [content for content in contents if sheet and _is_named(content.member, sheet)]
+    grids = [grid for content in members or contents for grid in _grids(content, expect)]
+    parts = [grid.part for grid in grids if grid.part]
+    if sheet is None or members or not parts:
+        return grids
+    if named := [grid for grid in grids if _is_named(grid.part, sheet)]:
+        return named
+    raise InputError(
+        f"{path.name} has no part named {quoted(sheet)}. Set `sheet` to one of "
+        f"{listed(parts)}.{suggest(sheet, parts)}"
+    )
 
 
 def _is_named(part: str, sheet: str) -> bool:

@@ -12,7 +12,7 @@ from hertzfleet.errors import InputError
 
 # Stamps jitter: a spacing is a gap only from one and a half steps.
 _GAP_FROM_STEPS = 1.5
-# This many equal spacings in a row are a coarser step, as when a market moves from hours to quarters.
+# So many equal spacings in a row are a coarser step, as before a market moves to quarter hours.
 _COARSE_RUN = 11
 _CHUNK = 2**16
 
@@ -86,8 +86,9 @@ def fill_gaps(times_ns: Ints, values: Floats, step_ns: int, longest_ns: int, nam
         if len(gaps)
     ]
     if coarse.any():
+        coarse_step = say_duration(spacings_ns[coarse][0])
         notes.append(
-            f"{name}: the step is {say_duration(step_ns)}, but {say_duration(spacings_ns[coarse][0])} "
+            f"{name}: the step is {say_duration(step_ns)}, but {coarse_step} "
             f"from {say_time(times_ns[before[coarse][0]])}, where each value is held."
         )
     held, counts = before[~long], (spacings_ns[~long] - step_ns // 2) // step_ns

@@ -1,6 +1,6 @@
 """From a source's files to one series: joining, ordering, repeated times and gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,14 @@ from hertzfleet.data.formats import choose_grids
 from hertzfleet.data.gaps import fill_gaps, series_step_ns, typical_step_ns
 from hertzfleet.data.instants import HOUR, MINUTE, say_time, to_moment
 from hertzfleet.data.layout import kind_of
-from hertzfleet.data.samples import Opened, Samples, open_series, read_samples, rows_numbered
+from hertzfleet.data.samples import (
+    Opened,
+    Samples,
+    holds_series,
+    open_series,
+    read_samples,
+    rows_numbered,
+)
 from hertzfleet.data.sources import Kind, SeriesSource
 from hertzfleet.data.tables import Table
 from hertzfleet.data.timeseries import Series
@@ -29,7 +36,7 @@ def open_files(source: SeriesSource) -> list[Opened]:
     faults, opened = Faults(), list[Opened]()
     for path in source.files:
         with faults.collect():
-            grids = choose_grids(path, (), source.sheet, join=True)
+            grids = choose_grids(path, source.sheet, suits=holds_series)
             opened += [open_series(grid, source) for grid in grids]
     faults.raise_any()
     return opened
@@ -120,44 +127,41 @@ def _in_order(
         times_ns, values = times_ns[order], values[order]
         if len(tables) == 1:
             notes.append(f"{name}: the rows were put in time order.")
-    is_first = np.concatenate([[True], times_ns[1:] != times_ns[:-1]])
-    if is_first.all():
+    if (times_ns[1:] != times_ns[:-1]).all():
         return times_ns, values
+
+    def refuse(rows: Ints, step_ns: int) -> None:
+        is_sampled = kind in ("frequency", "signal") and step_ns <= MINUTE and order is None
+        _refuse_clash(tables, rows if order is None else order[rows], source, is_sampled)
+
+    return _merge_repeats(times_ns, values, refuse, name, notes)
+
+
+def _merge_repeats(
+    times_ns: Ints, values: Floats, refuse: Callable[[Ints, int], None], name: str, notes: list[str]
+) -> tuple[Ints, Floats]:
+    """One value for each time. Values that differ are averaged, unless `refuse` objects."""
+    is_first = np.concatenate([[True], times_ns[1:] != times_ns[:-1]])
+    distinct_ns = times_ns[is_first]
     # Only the rows that share a time are grouped: in a long file they are few.
     shared = np.flatnonzero(~is_first | np.append(~is_first[1:], False))
-    starts = np.flatnonzero(is_first[shared])
-    least, most = np.fmin.reduceat(values[shared], starts), np.fmax.reduceat(values[shared], starts)
-    distinct_ns = times_ns[is_first]
-    if (clashing := least < most).any():
-        group = _group(shared, starts, int(clashing.argmax()))
-        is_sampled = kind in ("frequency", "signal") and typical_step_ns(distinct_ns) <= MINUTE
-        rows = group if order is None else order[group]
-        _refuse_clash(
-            tables,
-            rows[np.isfinite(values[group])],
-            source,
-            may_average=is_sampled and order is None,
-        )
-        known = np.isfinite(values[shared])
-        sums, counts = (
-            np.add.reduceat(a, starts) for a in (np.nan_to_num(values[shared]), known * 1.0)
-        )
-        least = np.where(clashing, sums / np.maximum(counts, 1), least)
-        notes.append(
-            f"{name}: the values that share a time were averaged, at {counted(clashing.sum(), 'time')}."
-        )
+    starts, repeats = np.flatnonzero(is_first[shared]), values[shared]
+    merged = np.fmin.reduceat(repeats, starts)
+    if (clashing := merged < np.fmax.reduceat(repeats, starts)).any():
+        rows = np.flatnonzero(times_ns == times_ns[shared[starts[clashing.argmax()]]])
+        refuse(rows[np.isfinite(values[rows])][:1000], typical_step_ns(distinct_ns))
+        sums = np.add.reduceat(np.nan_to_num(repeats), starts)
+        counts = np.add.reduceat(np.isfinite(repeats).astype(float), starts)
+        merged[clashing] = sums[clashing] / counts[clashing]
+        notes.append(f"{name}: averaged the samples that share {counted(clashing.sum(), 'time')}.")
     else:
         notes.append(f"{name}: left out {counted((~is_first).sum(), 'row')} {REPEATS}.")
-    values[shared[starts]] = least
+    values[shared[starts]] = merged
     return distinct_ns, values[is_first]
 
 
-def _group(shared: Ints, starts: Ints, number: int) -> Ints:
-    return shared[starts[number] : np.append(starts, len(shared))[number + 1]]
-
-
 def _refuse_clash(
-    tables: Sequence[Samples], rows: Ints, source: SeriesSource, *, may_average: bool
+    tables: Sequence[Samples], rows: Ints, source: SeriesSource, may_average: bool
 ) -> None:
     """Say what tells rows of one time apart. Return only if they are mere repeated samples."""
     firsts = np.cumsum([0, *(len(table.values) for table in tables)])

@@ -11,7 +11,7 @@ from hertzfleet.data.filters import keep_rows, nothing_kept
 from hertzfleet.data.gaps import interval_starts, typical_step_ns
 from hertzfleet.data.instants import DAY, HOUR, MINUTE
 from hertzfleet.data.layout import Grid
-from hertzfleet.data.quantities import Context, Converted, choose_column, convert
+from hertzfleet.data.quantities import Context, Converted, choose_column, convert, value_candidates
 from hertzfleet.data.sources import Kind, SeriesSource
 from hertzfleet.data.stamps import Form
 from hertzfleet.data.tables import Table, first_piece, map_pieces, number_fault, time_fault
@@ -61,6 +61,16 @@ def open_series(grid: Grid, source: SeriesSource) -> Opened:
     if source.time_column is None and (long := lengthen(table, source.column)):
         return Opened(*long, is_wide=True)
     return Opened(table, find_time_columns(table, source.time_column), is_wide=False)
+
+
+def holds_series(grid: Grid) -> bool:
+    try:
+        opened = open_series(grid, SeriesSource())
+    except UnsettledError:
+        return True
+    except InputError:
+        return False
+    return len(opened.table) > 1 and bool(value_candidates(opened.table, opened.times))
 
 
 def read_samples(opened: Opened, source: SeriesSource, kind: Kind | None) -> Samples:

@@ -11,10 +11,11 @@ from hertzfleet.data.calendars import place_in_utc, settle_day_order
 from hertzfleet.data.decimals import Reading
 from hertzfleet.data.filters import keep_rows, nothing_kept
 from hertzfleet.data.instants import DAY, HOUR, MINUTE, NO_TIME, SECOND
+from hertzfleet.data.layout import Grid
 from hertzfleet.data.quantities import value_candidates
 from hertzfleet.data.sources import SessionSource
 from hertzfleet.data.stamps import NO_OFFSET, Form, Stamps, parse_stamps
-from hertzfleet.data.tables import Table, number_fault, time_fault
+from hertzfleet.data.tables import Table, first_piece, number_fault, time_fault
 from hertzfleet.data.time_columns import Role, TimeColumns, roles_of
 from hertzfleet.data.timeline import file_zone, with_row_zones, zone_in_column
 from hertzfleet.data.wording import UnsettledError, counted, listed, mentions, quoted, words
@@ -28,7 +29,10 @@ _DEPARTURE = (
     r"stop|finish|end(e|ed|time|date)?\b|\b(fin|to)\b",
 )
 _ENERGY = (r"\b[km]?wh|kwh", r"energ|consum|verbrauch")
-_POWER = r"(charger|max\w*|rated|rating|nominal|evse|station|outlet|connector).*(power|\bkw\b)|^(power )?kw$"
+_POWER = (
+    r"(charger|max\w*|rated|rating|nominal|evse|station|outlet|connector).*(power|\bkw\b)"
+    r"|^(power )?kw$"
+)
 _VEHICLE = (r"vehicle|\b(car|ev)\b", r"user|driver|customer|card|rfid")
 _CHARGER = (r"charger|evse|station|charge ?point|\bcp\b|cpid", r"space|outlet|garage|site|location")
 _NOT_MEANT = r"request|estimat|plann|modif|updat|capacity|battery|price|cost|\bper\b|meter|soc"
@@ -51,8 +55,9 @@ class SessionTable:
     notes: list[str]
 
 
-def holds_sessions(table: Table) -> bool:
+def holds_sessions(grid: Grid) -> bool:
     """Whether rows have energy and two times, and are not just a meter's consecutive intervals."""
+    table = first_piece(grid)
     found = roles_of(table, [])
     times = [c for role in (Role.STAMP, Role.DATE, Role.CLOCK) for c in found.get(role, [])]
     arrivals, departures = _matching(table, times, _ARRIVAL), _matching(table, times, _DEPARTURE)

@@ -42,7 +42,7 @@ def read_sessions(source: SessionSource) -> Sessions:
     import pandas as pd
 
     from hertzfleet.data.formats import choose_grids
-    from hertzfleet.data.session_tables import read_session_table
+    from hertzfleet.data.session_tables import holds_sessions, read_session_table
     from hertzfleet.data.tables import whole_table
 
     if not source.files:
@@ -50,7 +50,7 @@ def read_sessions(source: SessionSource) -> Sessions:
     faults, tables = Faults(), []
     for path in source.files:
         with faults.collect():
-            for grid in choose_grids(path, (), source.sheet, join=True):
+            for grid in choose_grids(path, source.sheet, suits=holds_sessions):
                 tables.append(read_session_table(whole_table(grid), source))
     faults.raise_any()
     name = tables[0].name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")

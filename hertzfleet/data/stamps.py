@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hertzfleet.arrays import Flags, Floats, Ints
-from hertzfleet.data.decimals import is_missing
+from hertzfleet.data.decimals import is_missing, try_cast
 from hertzfleet.data.instants import DAY, FIRST_YEAR, HOUR, LAST_YEAR, MINUTE, NO_TIME, SECOND
 from hertzfleet.data.wording import name_key
 from hertzfleet.data.zones import stated_offset_minutes
@@ -54,6 +54,7 @@ _TAIL = re.compile(
     r"(?:\s*(?:\s-|[–~/]|\sto|\sbis)\s*\d.*:.*)?",  # the end of an interval
     re.IGNORECASE,
 )
+_YEAR_LAST = re.compile(r"([A-Za-z ]+\d\d?) ([\d:.]+(?: [A-Z]+)?) (\d{4})")  # Wed Mar 12 23:00 2025
 # Forms without a colon, and how to give them one.
 _REWRITES = [
     (re.compile(pattern, re.IGNORECASE), replacement)
@@ -113,7 +114,7 @@ class Stamps:
 def form_of(text: str) -> Form:
     if not 4 <= len(text) <= 100 or not any(map(str.isdigit, text)):
         return Form.UNREADABLE
-    head, _, tail = _with_colon(text).partition(":")
+    head, _, tail = _in_usual_form(text).partition(":")
     return _parse_head(head)[0] if _parse_tail(tail) else Form.UNREADABLE
 
 
@@ -123,8 +124,13 @@ def parse_stamps(cells: pa.Array) -> Stamps:
         return _from_timestamps(cells)
     if not pa.types.is_string(cells.type):
         return _from_numbers(cells)
-    for zone in (None, "UTC"):
-        if (cast := _cast(cells, pa.timestamp("ns", zone))) is not None:
+    head = cells[:50].to_pylist()
+    # Arrow would take the end of the interval 00:00-00:15 for an offset.
+    has_varying_ends = (
+        len({text[-5:] for text in head if text[-6:-5] == "-" and text[-3] == ":"}) > 1
+    )
+    for zone in [None] if has_varying_ends else [None, "UTC"]:
+        if (cast := try_cast(cells, pa.timestamp("ns", zone))) is not None:
             return _from_timestamps(cast)
     cells = pc.utf8_trim_whitespace(cells)
     if re.fullmatch(r"\d+(\.\d+)?", next(filter(None, cells[:100].to_pylist()), "")):
@@ -142,14 +148,6 @@ def from_calendar(years: Floats, months: Floats, days: Floats) -> Stamps:
     return Stamps.of(np.where(sound, day.view(np.int64) * DAY, NO_TIME), blank=np.isnan(years))
 
 
-def _cast(cells: pa.Array, to: pa.DataType) -> pa.Array | None:
-    try:
-        cells[:20].cast(to)  # Arrow is slow to fail on a long column
-        return cells.cast(to)
-    except pa.ArrowInvalid:
-        return None
-
-
 def _from_timestamps(cells: pa.Array) -> Stamps:
     tick_ns = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}[cells.type.unit]
     ticks = cells.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
@@ -162,7 +160,7 @@ def _from_timestamps(cells: pa.Array) -> Stamps:
 
 def _from_numerals(cells: pa.Array) -> Stamps:
     for number_type in (pa.int64(), pa.float64()):
-        if (numbers := _cast(cells, number_type)) is not None:
+        if (numbers := try_cast(cells, number_type)) is not None:
             return _from_numbers(numbers)
     is_numeral = pc.match_substring_regex(cells, r"^\d+(\.\d+)?$")
     stamps = _from_numbers(pc.if_else(is_numeral, cells, None).cast(pa.float64()))
@@ -220,9 +218,10 @@ def _from_compact(numbers: Floats, blank: Flags) -> Stamps:
 
 
 def _from_text(cells: pa.Array) -> Stamps:
-    if not pc.all(pc.match_substring(cells, ":")).as_py():
+    has_colons = pc.all(pc.match_substring(cells, ":")).as_py()
+    if not has_colons or _YEAR_LAST.fullmatch(cells[0].as_py()):
         encoded = cells.dictionary_encode()
-        rewritten = [_with_colon(text) for text in encoded.dictionary.to_pylist()]
+        rewritten = [_in_usual_form(text) for text in encoded.dictionary.to_pylist()]
         cells = pa.array(rewritten, pa.string()).take(encoded.indices)
     halves = pc.split_pattern(cells, ":", max_splits=1)
     heads, tails = (pc.list_element(halves, half).dictionary_encode() for half in (0, 1))
@@ -249,11 +248,12 @@ def _all_intervals(wall_ns: Ints, offsets: Ints) -> bool:
     return len(set(offsets[:50].tolist())) > 1 and len(set(lengths.tolist())) == 1
 
 
-def _with_colon(text: str) -> str:
+def _in_usual_form(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
     if ":" in text:
-        return text
+        year_last = _YEAR_LAST.fullmatch(text)
+        return year_last.expand(r"\1 \3 \2") if year_last else text
     if is_missing(text):
         return ":"
     for pattern, replacement in _REWRITES:

@@ -177,7 +177,7 @@ class Table:
 
 def read_table(path: Path, *, expect: Collection[str] = (), sheet: str | None = None) -> Table:
     """Read a whole table. `expect` are column names that help to find its header and its sheet."""
-    return whole_table(choose_grids(Path(path), expect, sheet, join=False)[0])
+    return whole_table(choose_grids(Path(path), sheet, expect=expect)[0])
 
 
 def table_from_frame(frame: "pd.DataFrame", name: str) -> Table:

@@ -7,6 +7,8 @@ from enum import Enum, auto
 import numpy as np
 import pyarrow as pa
 
+from hertzfleet.arrays import Floats
+from hertzfleet.data.decimals import parse_numbers
 from hertzfleet.data.instants import DAY, HOUR, MINUTE, SECOND
 from hertzfleet.data.stamps import NO_OFFSET, Form, Stamps, parse_stamps
 from hertzfleet.data.tables import Table
@@ -23,6 +25,8 @@ class Role(Enum):
     STAMP = auto()  # a date and a time of day
     DATE = auto()
     CLOCK = auto()  # a time of day
+    HHMM = auto()  # a time of day without colons
+    HHMMSS = auto()
     YEAR = auto()
     MONTH = auto()
     DAY = auto()
@@ -36,9 +40,10 @@ class Role(Enum):
 
 TIME_NAME = r"time|date|stamp|epoch|unix|\b(dtm?|ts|t|utc|zeit\w*|datum|tid|aika|fecha|index)\b"
 END_NAME = r"\b(interval|period|hour|time|date)?end(ing|e|time|date)?\b|\b(he|to|bis|fin|until)\b"
+_BARE_TIME_NAME = r"(date ?)?time ?(stamp)?|date|datum|zeit|uhrzeit"
 _START_NAME = r"start|begin|\b(hb|from|von|debut|fra|fran)\b"
 _ASIDE_NAME = r"publi|creat|updat|modif|issue|retriev|receiv|\b(run|version)"
-_NUMBERED = {
+NUMBERED = {
     Role.YEAR: (r"year|yr|yyyy|jahr|annee|ano|anno|ar", 1900, 2150),
     Role.MONTH: (r"month|mo|monat|mois|mes|mese", 1, 12),
     Role.DAY: (r"day|dy|dd|tag|jour|dia|giorno", 1, 31),
@@ -130,8 +135,9 @@ def _roles_needed(table: Table, found: dict[Role, list[str]]) -> list[Role]:
         )
         return [Role.STAMP, Role.PERIOD] if is_daily and Role.PERIOD in found else [Role.STAMP]
     day = [Role.DATE] if Role.DATE in found else calendar * all(r in found for r in calendar)
-    if Role.CLOCK in found:
-        return [*day, Role.CLOCK]
+    for clock in (Role.CLOCK, Role.HHMMSS, Role.HHMM):
+        if clock in found:
+            return [*day, clock]
     if not day:
         return [Role.ELAPSED] * (Role.ELAPSED in found)
     within = [role for role in (Role.HOUR, Role.MINUTE, Role.SECOND) if role in found]
@@ -147,8 +153,7 @@ def _role_of(table: Table, column: str, is_chosen: bool) -> Role | None:
     if mentions(column, _ZONE_NAME):
         return Role.ZONE
     if not pa.types.is_timestamp(examples.type):
-        sample = Table(table.grid, {column: examples}, np.zeros(len(examples)))
-        values = sample.parse(column, ".").values
+        values = parse_numbers(examples[:200], ".").values
         if np.isfinite(values).mean() > 0.5:
             return _numeric_role(table, column, values[np.isfinite(values)], is_chosen)
     return _written_role(table, column)
@@ -159,7 +164,7 @@ def _stamps(table: Table, column: str) -> Stamps:
 
 
 def _written_role(table: Table, column: str) -> Role | None:
-    stamps = _stamps(table, column)
+    stamps = parse_stamps(table.examples(column, 200))
     if (stamps.forms == Form.CLOCK).mean() >= 0.5:
         return Role.CLOCK
     dated = stamps.forms >= Form.PLAIN
@@ -167,7 +172,7 @@ def _written_role(table: Table, column: str) -> Role | None:
         return None
     if (stamps.wall_ns[dated] % DAY).any():
         return Role.STAMP
-    # With many rows for each time, the first thousand may all be at midnight.
+    # With many rows for each time, the first rows may all be at midnight.
     all_stamps = parse_stamps(table.cells[column])
     return (
         Role.STAMP
@@ -176,29 +181,42 @@ def _written_role(table: Table, column: str) -> Role | None:
     )
 
 
-def _numeric_role(table: Table, column: str, values: np.ndarray, is_chosen: bool) -> Role | None:
-    label = table.label(column)
+def _numeric_role(table: Table, column: str, values: Floats, is_chosen: bool) -> Role | None:
     core = " ".join(re.sub(_QUALIFIERS, "", words(column)).split())
-    has_date = any(mentions(name, r"dat[eua]|day|year|\bdt\b") for name in table.columns)
-    unit_ns = elapsed_unit_ns(label)
-    is_large = values.min() > 1e7
-    if is_large or is_chosen or mentions(column, TIME_NAME):
-        is_steady = len(values) > 1 and np.median(np.abs(np.diff(values))) < 1e-3 * values.min()
-        is_moving = values.min() < values.max()
-        named = is_chosen or mentions(column, TIME_NAME + r"|\bday\b")
-        if (is_large and (named or (is_steady and is_moving and values.min() > 1e9))) or (
-            not is_large
-            and unit_ns is None
-            and core in ("time", "date", "datetime", "timestamp", "date time")
-        ):
-            if role := _written_role(table, column):
-                return role
-    for role, (pattern, least, most) in _NUMBERED.items():
+    unit_ns = elapsed_unit_ns(table.label(column))
+    is_just_time = unit_ns is None and re.fullmatch(_BARE_TIME_NAME, core) is not None
+    if values.min() > 1e7:
+        creeps = len(values) > 1 and np.median(np.abs(np.diff(values))) < 1e-3 * values.min()
+        is_clock_like = creeps and 1e9 < values.min() < values.max()
+        is_named = is_chosen or mentions(column, TIME_NAME + r"|\bday\b")
+        return _written_role(table, column) if is_named or is_clock_like else None
+    beside_date = any(
+        mentions(name, r"dat[eua]|day|year|\bdt\b") for name in table.columns if name != column
+    )
+    if is_just_time and beside_date and (role := _clock_digits_role(table, column)):
+        return role
+    if is_just_time or (is_chosen and unit_ns is None and values.min() > 2150):
+        return _written_role(table, column)
+    for role, (pattern, least, most) in NUMBERED.items():
         is_whole = role is Role.SECOND or (values % 1 == 0).all()
         in_range = least <= values.min() and values.max() <= most
-        if re.fullmatch(pattern, core) and is_whole and in_range and (has_date or not unit_ns):
+        if re.fullmatch(pattern, core) and is_whole and in_range and (beside_date or not unit_ns):
             return role
     return Role.ELAPSED if unit_ns else None
+
+
+def _clock_digits_role(table: Table, column: str) -> Role | None:
+    """A time of day without colons: 16, 1630 or 163000."""
+    values = table.parse(column, ".").values
+    values = values[np.isfinite(values)]
+    if mentions(column, "dat") or (values % 1).any() or (values % 100 >= 60).any():
+        return None
+    if values.max() <= 25:
+        return Role.HOUR
+    widths = {len(str(cell)) for cell in table.examples(column).to_pylist()}
+    if values.max() <= 2400 and 6 not in widths:
+        return Role.HHMM
+    return Role.HHMMSS if values.max() <= 240_000 and (values // 100 % 100 < 60).all() else None
 
 
 def _choose(table: Table, columns: list[str], role: Role) -> str:

@@ -8,12 +8,12 @@ import numpy as np
 
 from hertzfleet.arrays import Flags, Floats, Ints
 from hertzfleet.data.calendars import (
+    Placed,
     place_in_utc,
     repair_swapped_dates,
     second_passings,
     settle_day_order,
 )
-from hertzfleet.data.decimals import Reading
 from hertzfleet.data.instants import DAY, HOUR, MINUTE, SECOND, say_duration
 from hertzfleet.data.sources import SeriesSource
 from hertzfleet.data.stamps import (
@@ -25,12 +25,13 @@ from hertzfleet.data.stamps import (
     parse_stamps,
 )
 from hertzfleet.data.tables import Table
-from hertzfleet.data.time_columns import END_NAME, Role, TimeColumns, elapsed_unit_ns
+from hertzfleet.data.time_columns import END_NAME, NUMBERED, Role, TimeColumns, elapsed_unit_ns
 from hertzfleet.data.wording import UnsettledError, mentions
 from hertzfleet.data.zones import stated_offset_minutes, zone_in_label, zone_named
 
 NOMINAL_DAY_NS = 10_957 * DAY  # 1 January 2000, for files without dates
 _CALENDAR = (Role.YEAR, Role.MONTH, Role.DAY)
+_IN_SECONDS = {Role.MINUTE, Role.SECOND, Role.ELAPSED, Role.HHMM, Role.HHMMSS}
 _PERIODS_A_DAY = (24, 48, 96, 144, 288)
 
 
@@ -72,7 +73,7 @@ def read_time_parts(piece: Table, columns: TimeColumns) -> TimeParts:
     """A row with any part unreadable or blank has that form in `stamps`."""
     roles = columns.roles
     numbers = {
-        role: piece.parse(column, piece.decimal_mark(column) or ".")
+        role: _number_part(piece, column, role)
         for role, column in roles.items()
         if role not in (Role.STAMP, Role.DATE, Role.CLOCK, Role.ZONE)
     }
@@ -80,31 +81,23 @@ def read_time_parts(piece: Table, columns: TimeColumns) -> TimeParts:
         stamps = parse_stamps(piece.cells[dated])
         stamps.forms[stamps.forms == Form.CLOCK] = Form.UNREADABLE
     elif Role.YEAR in roles:
-        stamps = from_calendar(*(numbers[role].values for role in _CALENDAR))
+        stamps = from_calendar(*(numbers[role] for role in _CALENDAR))
     else:
         stamps = Stamps.of(np.full(len(piece), NOMINAL_DAY_NS))
+    for values in numbers.values():
+        stamps.forms[np.isnan(values)] = Form.UNREADABLE
     clock_ns = None
     if Role.CLOCK in roles:
         clock = parse_stamps(piece.cells[roles[Role.CLOCK]])
-        stamps.forms[(clock.forms != Form.CLOCK) & (stamps.forms != Form.BLANK)] = Form.UNREADABLE
-        stamps.forms[(clock.forms == Form.BLANK) & (not dated)] = Form.BLANK
+        stamps.forms[clock.forms != Form.CLOCK] = Form.UNREADABLE
         stamps = replace(stamps, offset_minutes=_clock_offsets(stamps, clock))
         clock_ns = clock.wall_ns
-    units_ns = {Role.MINUTE: MINUTE, Role.SECOND: SECOND}
-    if Role.ELAPSED in roles:
-        units_ns[Role.ELAPSED] = elapsed_unit_ns(piece.label(roles[Role.ELAPSED])) or SECOND
-    for role, parsed in numbers.items():
-        unsound = (parsed.readings != Reading.NUMBER) | (
-            np.abs(parsed.values) > _most(role, units_ns)
-        )
-        stamps.forms[unsound & (stamps.forms != Form.BLANK)] = Form.UNREADABLE
-        if role in units_ns:
-            part_us = np.rint(np.where(unsound, 0, parsed.values) * (units_ns[role] / 1000))
-            clock_ns = part_us.astype(np.int64) * 1000 + (0 if clock_ns is None else clock_ns)
+    elif in_seconds := numbers.keys() & _IN_SECONDS:
+        seconds = np.nan_to_num(sum(numbers[role] for role in in_seconds))
+        clock_ns = np.rint(seconds * 1e6).astype(np.int64) * 1000
     if Role.ZONE in roles:
         stamps = with_row_zones(stamps, piece.text(roles[Role.ZONE]))
-    hours, periods = (numbers[r].values if r in numbers else None for r in (Role.HOUR, Role.PERIOD))
-    return TimeParts(stamps, clock_ns, hours, periods)
+    return TimeParts(stamps, clock_ns, numbers.get(Role.HOUR), numbers.get(Role.PERIOD))
 
 
 def file_zone(table: Table, columns: TimeColumns, timezone: str | None) -> tzinfo | None:
@@ -138,34 +131,42 @@ def build_timeline(
     if ends is None and _runs_to_24_00(parts, wall_ns):
         ends = True
 
-    def to_utc(times_ns: Ints) -> Ints:
-        return place_in_utc(times_ns, stamps.offset_minutes, zone, name).utc_ns
+    def place(times_ns: Ints) -> Placed:
+        return place_in_utc(times_ns, stamps.offset_minutes, zone, name)
 
     elapsed_ns = None
     if parts.hours is not None or parts.periods is not None:
         since_ns, step_ns = _numbered_starts(parts, ends, name, notes)
-        wall_ns, elapsed_ns = _split_by_clock_change(wall_ns, since_ns, step_ns, to_utc)
+        wall_ns, elapsed_ns = _split_by_clock_change(wall_ns, since_ns, step_ns, place)
         ends = ends if parts.clock_ns is not None else False
     if parts.clock_ns is not None:
         wall_ns = wall_ns + _past_midnight(parts.clock_ns, wall_ns, columns)
-    # A time that ends an interval is shown by the clock that ran during the interval, unless the
-    # file shows it by the new one, in which case the time of the change itself never appears.
-    placed = place_in_utc(wall_ns, stamps.offset_minutes, zone, name)
-    lead_ns = int(bool(ends) and len(placed.skipped) > 0)
-    if ends and not lead_ns and len(placed.repeated):
-        lead_ns = int(not second_passings(wall_ns[placed.repeated], False).any())
-    if lead_ns:
-        placed = place_in_utc(wall_ns - lead_ns, stamps.offset_minutes, zone, name)
-    utc_ns = placed.utc_ns + lead_ns if lead_ns else placed.utc_ns
+    placed = _place_ends(wall_ns, place) if ends else place(wall_ns)
+    utc_ns = placed.utc_ns if elapsed_ns is None else placed.utc_ns + elapsed_ns
     if len(placed.repeated):
         second = second_passings(wall_ns[placed.repeated], wall_ns[0] > wall_ns[-1])
         utc_ns[placed.repeated] += second * placed.repeat_ns
         notes.append(f"{name}: where clocks go back, the order of the rows tells the hours apart.")
-    if elapsed_ns is not None:
-        utc_ns = utc_ns + elapsed_ns
     has_zone = zone is not None or bool((stamps.offset_minutes < NO_OFFSET).all())
     notes += _zone_notes(name, columns, source, zone, has_zone)
     return Timeline(utc_ns, placed.skipped, ends, has_zone)
+
+
+def _place_ends(wall_ns: Ints, place: Callable[[Ints], Placed]) -> Placed:
+    """An interval that ends as clocks change is stamped by the old clock or by the new one.
+
+    The right choice leaves no time in the skipped hour, and the most repeats in the doubled one.
+    """
+    by_new = place(wall_ns)
+    if not len(by_new.skipped) and not len(by_new.repeated):
+        return by_new
+    by_old = place(wall_ns - 1)
+
+    def fit(placed: Placed) -> int:
+        repeated_ns = wall_ns[placed.repeated]
+        return len(repeated_ns) - len(np.unique(repeated_ns)) - len(placed.skipped)
+
+    return replace(by_old, utc_ns=by_old.utc_ns + 1) if fit(by_old) > fit(by_new) else by_new
 
 
 def roll_over(clock_ns: Ints) -> Ints:
@@ -174,10 +175,20 @@ def roll_over(clock_ns: Ints) -> Ints:
     return clock_ns + DAY * np.cumsum(wrapped) if wrapped.any() else clock_ns
 
 
-def _most(role: Role, units_ns: dict[Role, int]) -> float:
+def _number_part(piece: Table, column: str, role: Role) -> Floats:
+    """NaN where the number cannot be such a part. The roles of `_IN_SECONDS` come in seconds."""
+    values = piece.parse(column, piece.decimal_mark(column) or ".").values
     if role is Role.ELAPSED:
-        return 36_500 * DAY / units_ns[role]
-    return {Role.HOUR: 25, Role.MINUTE: 60, Role.PERIOD: 300}.get(role, 172_800)
+        seconds = values * (elapsed_unit_ns(piece.label(column)) or SECOND) / SECOND
+        return np.where(np.abs(seconds) < 3e9, seconds, np.nan)
+    if role in (Role.HHMM, Role.HHMMSS):
+        hours, rest = np.divmod(values * (100 if role is Role.HHMM else 1), 10_000)
+        minutes, seconds = np.divmod(rest, 100)
+        sound = (hours >= 0) & (hours <= 24) & (minutes < 60) & (seconds <= 60)
+        return np.where(sound, 3600 * hours + 60 * minutes + seconds, np.nan)
+    _, least, most = NUMBERED[role]
+    sound = (values >= least) & (values <= most) & ((values % 1 == 0) | (role is Role.SECOND))
+    return np.where(sound, values * (60 if role is Role.MINUTE else 1), np.nan)
 
 
 def _clock_offsets(dates: Stamps, clock: Stamps) -> np.ndarray:
@@ -284,14 +295,14 @@ def _period_ns(most: int, within_ns: int, name: str) -> int:
 
 
 def _split_by_clock_change(
-    days_ns: Ints, since_ns: Ints, step_ns: int, to_utc: Callable[[Ints], Ints]
+    days_ns: Ints, since_ns: Ints, step_ns: int, place: Callable[[Ints], Placed]
 ) -> tuple[Ints, Ints]:
     """Wall times, and time to add once they are in UTC.
 
     On a day of 23 or 25 hours, some files count the hours as they pass, and others follow the
     clock. The day's last number shows which.
     """
-    day_lengths_ns = to_utc(days_ns + DAY) - to_utc(days_ns)
+    day_lengths_ns = place(days_ns + DAY).utc_ns - place(days_ns).utc_ns
     counted_on = np.zeros(len(days_ns), bool)
     for day_ns in np.unique(days_ns[day_lengths_ns != DAY]):
         rows = days_ns == day_ns
