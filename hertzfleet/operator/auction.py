@@ -11,7 +11,7 @@ from hertzfleet.operator.recovery import Answer, Blend
 
 ANSWERS_KEPT = 30
 # Newton's last answer is usually exact, so blending waits until a slot has proved hard.
-FIRST_BLEND_ROUND = 8
+FIRST_BLEND_ROUND = 40
 
 
 class PriceRule(Protocol):

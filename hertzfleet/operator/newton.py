@@ -16,6 +16,7 @@ class Newton:
 
     def __init__(self, fleet: Outlook) -> None:
         self.base_slope = base_slopes(fleet)
+        self._last: Quote | None = None
         self.model = model_at_rest(fleet)
         self.damping = 0.01
         self.centre = None
@@ -25,7 +26,8 @@ class Newton:
         self.bound = -np.inf
 
     def propose(self, problem: SlotProblem) -> Quote:
-        return best_quote(problem, self.model)
+        self._last = best_quote(problem, self.model, self._last)
+        return self._last
 
     def learn(self, problem: SlotProblem, quote: Quote, response: Response) -> None:
         bound = problem.lower_bound(quote, response)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import piqp
 
 from hertzfleet.arrays import Floats
 from hertzfleet.messages import Outlook
+from hertzfleet.operator.box_qp import solve_box_qp
 from hertzfleet.operator.problem import Quote, SlotProblem
 
 MOST_LIMIT_PASSES = 12
@@ -36,16 +36,18 @@ def model_at_rest(fleet: Outlook) -> ResponseModel:
     return ResponseModel(np.zeros_like(fleet.resting_kw), fleet.resting_kw, base_slopes(fleet))
 
 
-def best_quote(problem: SlotProblem, model: ResponseModel) -> Quote:
+def best_quote(problem: SlotProblem, model: ResponseModel, near: Quote | None) -> Quote:
     """Maximise the modelled dual function, adding limits until the prediction meets them all."""
+    start = near.multipliers if near else np.empty(0)
     for _ in range(MOST_LIMIT_PASSES):
-        quote = problem.quote(_best_multipliers(problem, model))
+        quote = problem.quote(_best_multipliers(problem, model, start))
+        start = quote.multipliers
         if not problem.add_violated(model.predict_kw(quote.price_per_kwh)):
             break
     return quote
 
 
-def _best_multipliers(problem: SlotProblem, model: ResponseModel) -> Floats:
+def _best_multipliers(problem: SlotProblem, model: ResponseModel, start: Floats) -> Floats:
     """min ½ uᵀ A M Aᵀ u + uᵀ (room − A z(0)) over 0 ≤ u ≤ weight."""
     if not len(problem.slot):
         return np.empty(0)
@@ -54,6 +56,7 @@ def _best_multipliers(problem: SlotProblem, model: ResponseModel) -> Floats:
         _row_slopes(problem, model.slope),
         -problem.row_excess_kw(at_zero_price_kw),
         problem.weight_per_kwh,
+        np.concatenate([start, np.zeros(len(problem.slot) - len(start))]),
     )
 
 
@@ -65,21 +68,3 @@ def _row_slopes(problem: SlotProblem, slope: Floats) -> Floats:
         rows = problem.slot == slot
         result[rows] = problem.coefficients[rows] @ (slope[:, slot, problem.slot] * by_node)
     return result
-
-
-def solve_box_qp(hessian: Floats, gradient: Floats, upper: Floats) -> Floats:
-    """min ½ uᵀ H u + gᵀ u over 0 ≤ u ≤ upper."""
-    scale = 1 / np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
-    solver = piqp.DenseSolver()
-    solver.settings.eps_abs = 1e-10
-    solver.settings.eps_rel = 1e-12
-    solver.settings.eps_duality_gap_abs = 1e-10
-    solver.settings.eps_duality_gap_rel = 1e-12
-    solver.setup(
-        np.asfortranarray(hessian * scale * scale[:, None]),
-        gradient * scale,
-        x_l=np.zeros(len(upper)),
-        x_u=upper / scale,
-    )
-    solver.solve()
-    return np.asarray(solver.result.x * scale)

@@ -22,6 +22,7 @@ class Subgradient:
 
     def __init__(self, fleet: Outlook) -> None:
         self._base_slope = base_slopes(fleet)
+        self._last: Quote | None = None
         self._model = model_at_rest(fleet)
         self._step = 1.0
         self._bounds: list[float] = []
@@ -30,7 +31,8 @@ class Subgradient:
         self._bounds.clear()
 
     def propose(self, problem: SlotProblem) -> Quote:
-        return best_quote(problem, self._model)
+        self._last = best_quote(problem, self._model, self._last)
+        return self._last
 
     def learn(self, problem: SlotProblem, quote: Quote, response: Response) -> None:
         bound = problem.lower_bound(quote, response)

@@ -1,0 +1,124 @@
+"""A small dense quadratic program with bounds only, by a warm-started active-set method.
+
+General solvers need ten times as long, since they cannot start from the last round's answer, and
+they leave multipliers of 1e-9 where this leaves exact zeros.
+"""
+
+import numpy as np
+from numba import njit
+
+from hertzfleet.arrays import Floats, Ints
+
+# The Hessian is singular where two rows are parallel. So small a pivot makes the step along that
+# direction run into a bound, which is where the optimum lies.
+LEAST_PIVOT = 1e-14
+PRECISION = 1e-13
+
+
+def solve_box_qp(hessian: Floats, gradient: Floats, upper: Floats, start: Floats) -> Floats:
+    """min ½ uᵀ H u + gᵀ u over 0 ≤ u ≤ upper, for a positive semidefinite H."""
+    scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-200))
+    u, top = np.clip(start, 0, upper) * scale, upper * scale
+    _descend(hessian / scale / scale[:, None], gradient / scale, top, u)
+    return np.where(u >= top, upper, u / scale)
+
+
+@njit(cache=True)
+def _descend(hessian: Floats, gradient: Floats, upper: Floats, u: Floats) -> None:
+    size = len(u)
+    free, count = np.empty(size, np.int64), 0
+    for index in range(size):
+        if 0 < u[index] < upper[index]:
+            free[count] = index
+            count += 1
+    factor, factored = np.empty((size, size)), 0
+    slope, noise, step = np.empty(size), np.empty(size), np.empty(size)
+    _slopes(hessian, gradient, u, slope, noise)
+    for _ in range(20 * size + 20):
+        _extend_cholesky(hessian, free, factor, factored, count)
+        factored = count
+        _newton_step(factor, free, count, slope, step)
+        blocked = _advance(free, count, step, upper, u)
+        _slopes(hessian, gradient, u, slope, noise)
+        if blocked >= 0:
+            count -= 1
+            for position in range(blocked, count):
+                free[position] = free[position + 1]
+            factored = blocked
+            continue
+        entering = _most_pressed(free, count, slope, noise, upper, u)
+        if entering < 0:
+            return
+        free[count] = entering
+        count += 1
+
+
+@njit(cache=True)
+def _slopes(hessian: Floats, gradient: Floats, u: Floats, slope: Floats, noise: Floats) -> None:
+    """H u + g, and the rounding error that it may carry."""
+    for row in range(len(u)):
+        slope[row], noise[row] = gradient[row], abs(gradient[row])
+    for column in range(len(u)):
+        if u[column] != 0:
+            for row in range(len(u)):
+                term = hessian[column, row] * u[column]
+                slope[row] += term
+                noise[row] += abs(term)
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _extend_cholesky(hessian: Floats, free: Ints, factor: Floats, done: int, count: int) -> None:
+    for row in range(done, count):
+        for column in range(row + 1):
+            rest = hessian[free[row], free[column]]
+            for inner in range(column):
+                rest -= factor[row, inner] * factor[column, inner]
+            if column < row:
+                factor[row, column] = rest / factor[column, column]
+            else:
+                factor[row, row] = np.sqrt(max(rest, LEAST_PIVOT))
+
+
+@njit(cache=True)
+def _newton_step(factor: Floats, free: Ints, count: int, slope: Floats, step: Floats) -> None:
+    for row in range(count):
+        rest = -slope[free[row]]
+        for inner in range(row):
+            rest -= factor[row, inner] * step[inner]
+        step[row] = rest / factor[row, row]
+    for row in range(count - 1, -1, -1):
+        step[row] /= factor[row, row]
+        for inner in range(row):
+            step[inner] -= factor[row, inner] * step[row]
+
+
+@njit(cache=True)
+def _advance(free: Ints, count: int, step: Floats, upper: Floats, u: Floats) -> int:
+    """Take the step, or as much as the bounds allow. Returns the position that blocks, or -1."""
+    length, blocked = 1.0, -1
+    for position in range(count):
+        index = free[position]
+        room = upper[index] - u[index] if step[position] > 0 else u[index]
+        if length * abs(step[position]) > room:
+            length, blocked = room / abs(step[position]), position
+    for position in range(count):
+        index = free[position]
+        u[index] = min(max(u[index] + length * step[position], 0.0), upper[index])
+    if blocked >= 0:
+        u[free[blocked]] = upper[free[blocked]] if step[blocked] > 0 else 0.0
+    return blocked
+
+
+@njit(cache=True)
+def _most_pressed(
+    free: Ints, count: int, slope: Floats, noise: Floats, upper: Floats, u: Floats
+) -> int:
+    """The variable at a bound that gains most by leaving it, or -1 at the optimum."""
+    for position in range(count):
+        noise[free[position]] = np.inf
+    best, entering = 0.0, -1
+    for index in range(len(u)):
+        gain = slope[index] if u[index] >= upper[index] else -slope[index]
+        if gain > max(best, PRECISION * noise[index]):
+            best, entering = gain, index
+    return entering
