@@ -1,13 +1,19 @@
 """Where actors live. Studies see only this interface, so they run alike inline and on Ray."""
 
+import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from time import perf_counter
 from typing import Any
 
 from hertzfleet.errors import InputError, RunError
+from hertzfleet.sims.timing import Timing
+from hertzfleet.sims.warming import warm_up
 
 BACKENDS = ("ray", "inline")
+DEFAULT_SILENCE_S = 60.0
 
 
 class ActorLostError(RunError):
@@ -18,6 +24,10 @@ class Backend(ABC):
     """Hosts plain objects as actors, which are known by name."""
 
     cpus: int
+    nodes = 1
+
+    def __init__(self) -> None:
+        self.timing = Timing()  # of the calls since it was last replaced
 
     @abstractmethod
     def spawn(self, name: str, build: Callable[..., object], *arguments: object) -> str:
@@ -31,7 +41,11 @@ class Backend(ABC):
 
     @abstractmethod
     def places(self) -> dict[str, dict[str, Any]]:
-        """Where each actor runs."""
+        """Wait until every actor is ready, and say where each runs."""
+
+    def health(self) -> dict[str, dict[str, Any]]:
+        """The places as they are now, without waiting. Any thread may ask."""
+        return {}
 
     def replace_lost(self) -> list[str]:
         """Build lost actors anew from their arguments, and return their names."""
@@ -50,20 +64,38 @@ class InlineBackend(Backend):
     cpus = 1
 
     def __init__(self) -> None:
+        super().__init__()
         self._actors: dict[str, object] = {}
+        self._cold: list[object] = []
 
     def spawn(self, name: str, build: Callable[..., object], *arguments: object) -> str:
         self._actors[name] = build(*arguments)
+        self._cold.append(self._actors[name])
         return name
 
     def scatter(
         self, actors: Sequence[str], method: str, arguments: Sequence[tuple[object, ...]]
     ) -> list[Any]:
-        pairs = zip(actors, arguments, strict=True)
-        return [getattr(self._actors[actor], method)(*given) for actor, given in pairs]
+        began, pairs = perf_counter(), zip(actors, arguments, strict=True)
+        answers = [getattr(self._actors[actor], method)(*given) for actor, given in pairs]
+        self.timing.add_call(actors, perf_counter() - began, computing_s=math.inf)
+        return answers
 
     def places(self) -> dict[str, dict[str, Any]]:
+        while self._cold:
+            warm_up(self._cold.pop())
         return {}
+
+
+def silence_limit_s() -> float:
+    """How long an actor may neither answer nor compute before it is replaced."""
+    text = os.environ.get("HERTZFLEET_SILENCE_S") or str(DEFAULT_SILENCE_S)
+    try:
+        if 1 <= float(text) <= 1e6:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f'HERTZFLEET_SILENCE_S is "{text}". Give seconds, from 1 to 1000000.')
 
 
 def check_backend(backend: str, address: str | None, actors: int | None) -> None:
@@ -73,24 +105,26 @@ def check_backend(backend: str, address: str | None, actors: int | None) -> None
         raise InputError("an address needs the ray backend. Drop --address or --backend inline.")
     if actors is not None and actors < 1:
         raise InputError(f"actors is {actors}. Ask for at least 1, or leave it out.")
+    silence_limit_s()
 
 
 @contextmanager
-def open_backend(backend: str, address: str | None) -> Iterator[Backend]:
-    if backend == "inline":
-        from threadpoolctl import threadpool_limits
+def open_backend(backend: str, address: str | None, nodes: int | None = None) -> Iterator[Backend]:
+    """`nodes` keeps the actors to that many of a cluster's nodes."""
+    from threadpoolctl import threadpool_limits
 
-        # As in an actor. Threads slow these small matrices down, and change their rounding.
-        with threadpool_limits(1):
+    # As in an actor. Threads slow these small matrices down, and change their rounding.
+    with threadpool_limits(1):
+        if backend == "inline":
             yield InlineBackend()
-        return
-    from hertzfleet.sims.launcher import ray_session
+            return
+        from hertzfleet.sims.launcher import ray_session
 
-    with ray_session(address):
-        from hertzfleet.sims.ray_backend import RayBackend
+        with ray_session(address):
+            from hertzfleet.sims.ray_backend import RayBackend
 
-        actors = RayBackend()
-        try:
-            yield actors
-        finally:
-            actors.close()
+            actors = RayBackend(nodes)
+            try:
+                yield actors
+            finally:
+                actors.close()

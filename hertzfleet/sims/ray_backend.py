@@ -1,62 +1,225 @@
-"""Actors on Ray."""
+"""Actors on Ray: placing them, calling them, and noticing and replacing the lost ones."""
 
-import os
-import socket
+import sys
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from time import monotonic, perf_counter, time
 from typing import Any
 
 import ray
-from ray.exceptions import RayActorError, RayTaskError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
-from hertzfleet.sims.backend import ActorLostError, Backend
+from hertzfleet.sims.backend import ActorLostError, Backend, silence_limit_s
+from hertzfleet.sims.joining import ClusterNode
+from hertzfleet.sims.parcels import pack, unpack
+from hertzfleet.sims.ray_host import Host, Reply
+from hertzfleet.sims.ray_nodes import Nodes, on_node
+from hertzfleet.sims.silence import Vigil
+
+LOOKS_BEFORE_SILENCE = 8
+LEAST_START_LIMIT_S = 120.0  # for the next of the starting processes to come up
+LARGEST_COPIED_PARCEL_BYTES = 100_000
 
 
-class Host:
-    """Holds one plain object in a Ray actor."""
-
-    def build(self, build: Callable[..., object], arguments: tuple[object, ...]) -> dict[str, Any]:
-        self._held = build(*arguments)
-        node = ray.get_runtime_context().get_node_id()
-        return {"node": node, "host": socket.gethostname(), "pid": os.getpid()}
-
-    def call(self, method: str, arguments: tuple[object, ...]) -> Any:
-        return getattr(self._held, method)(*arguments)
+@dataclass(eq=False)
+class Actor:
+    name: str
+    recipe: tuple[Callable[..., object], tuple[object, ...]]
+    node: ClusterNode
+    restarts: int = 0
+    handle: Any = None
+    place: dict[str, Any] = field(default_factory=dict)  # its host and pid, once it is up
+    health: str = "starting"  # then "ready", and perhaps "lost" or "silent"
+    answered_at: float | None = None
 
 
 class RayBackend(Backend):
-    def __init__(self) -> None:
-        self.cpus = max(int(ray.cluster_resources().get("CPU", 1)), 1)
-        # Actors take turns, so they reserve no CPU: more of them than cores may run.
-        self._host = ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(Host)
-        self._recipes: dict[str, tuple[Callable[..., object], tuple[object, ...]]] = {}
-        self._handles: dict[str, Any] = {}
-        self._built: dict[str, Any] = {}
+    def __init__(self, nodes: int | None = None) -> None:
+        super().__init__()
+        self._nodes = Nodes(nodes)
+        self.cpus = max(int(sum(node.cpus for node in self._nodes.usable)), 1)
+        self.nodes = len(self._nodes.usable)
+        self._silence_s = silence_limit_s()
+        self._host: Any = ray.remote(Host)
+        self._actors: dict[str, Actor] = {}
 
     def spawn(self, name: str, build: Callable[..., object], *arguments: object) -> str:
-        self._recipes[name] = (build, arguments)
-        self._handles[name] = self._host.remote()
-        self._built[name] = self._handles[name].build.remote(build, arguments)
+        if name in self._actors:  # its process can hold the new object as well
+            self._actors[name].recipe = (build, arguments)
+            self._actors[name].health = "starting"
+        else:
+            self._start(name, (build, arguments), restarts=0)
         return name
 
     def scatter(
         self, actors: Sequence[str], method: str, arguments: Sequence[tuple[object, ...]]
     ) -> list[Any]:
-        pairs = zip(actors, arguments, strict=True)
-        pending = [self._handles[actor].call.remote(method, given) for actor, given in pairs]
-        return [_answer(actor, answer) for actor, answer in zip(actors, pending, strict=True)]
+        self._finish_starting()
+        began = perf_counter()
+        called = [self._actors[name] for name in actors]
+        pairs = zip(called, _parcels(method, arguments), strict=True)
+        replies = self._gather(called, [actor.handle.call.remote(sent) for actor, sent in pairs])
+        answers = [_open(reply) for reply in replies]
+        self.timing.add_call(actors, perf_counter() - began, _computing_s(called, replies))
+        return answers
 
     def places(self) -> dict[str, dict[str, Any]]:
-        return {actor: _answer(actor, built) for actor, built in self._built.items()}
+        self._finish_starting()
+        return self.health()
+
+    def health(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {
+                "node": actor.node.id,
+                "host": actor.place.get("host"),
+                "pid": actor.place.get("pid"),
+                "health": actor.health,
+                "restarts": actor.restarts,
+                "answered_at": actor.answered_at,
+            }
+            for name, actor in list(self._actors.items())
+        }
+
+    def replace_lost(self) -> list[str]:
+        unsure = [actor for actor in self._actors.values() if actor.health == "ready"]
+        lost = self._lost()
+        for actor in lost:
+            ray.kill(actor.handle)
+            self._nodes.doubt(actor.node)
+        self._nodes.refresh()
+        # One fault often takes several actors, not all of which were being called.
+        gone = [actor for actor in self._actors.values() if actor.node not in self._nodes.usable]
+        for actor in gone:
+            actor.health = "lost"
+        self._roll_call([actor for actor in unsure if actor not in gone])
+        lost = self._lost()
+        for actor in lost:
+            ray.kill(self._actors.pop(actor.name).handle)
+        for actor in lost:
+            self._start(actor.name, actor.recipe, actor.restarts + 1)
+        return [actor.name for actor in lost]
 
     def close(self) -> None:
-        for handle in self._handles.values():
-            ray.kill(handle)
+        for actor in self._actors.values():
+            ray.kill(actor.handle)
+
+    def _lost(self) -> list[Actor]:
+        return [actor for actor in self._actors.values() if actor.health in ("lost", "silent")]
+
+    def _roll_call(self, actors: list[Actor]) -> None:
+        while actors:
+            try:
+                self._gather(actors, [actor.handle.locate.remote() for actor in actors])
+                return
+            except ActorLostError:
+                actors = [actor for actor in actors if actor.health == "ready"]
+
+    def _start(self, name: str, recipe: Any, restarts: int) -> None:
+        node = self._nodes.emptiest([actor.node for actor in self._actors.values()])
+        handle = self._host.options(**on_node(node)).remote()
+        self._actors[name] = Actor(name, recipe, node, restarts, handle)
+
+    def _finish_starting(self) -> None:
+        starting = [actor for actor in self._actors.values() if actor.health == "starting"]
+        if not starting:
+            return
+        places = self._gather(starting, [actor.handle.locate.remote() for actor in starting])
+        for actor, place in zip(starting, places, strict=True):
+            actor.place = place
+        built = [actor.handle.build.remote(pack(actor.recipe)) for actor in starting]
+        for reply in self._gather(starting, built):
+            _open(reply)
+        # One of each kind on each machine goes first: it compiles, and the rest load its cache.
+        first = {(actor.place["host"], _kind(actor)): actor for actor in starting}.values()
+        names = {actor.name for actor in first}
+        for group in (list(first), [actor for actor in starting if actor.name not in names]):
+            self._gather(group, [actor.handle.warm_up.remote() for actor in group])
+        for actor in starting:
+            actor.health = "ready"
+
+    def _gather(self, actors: list[Actor], pending: list[Any]) -> list[Any]:
+        """Everyone's reply. Raises what an actor raised, or ActorLostError."""
+        try:
+            replies = ray.get(pending, timeout=self._silence_s / LOOKS_BEFORE_SILENCE)
+        except RayError:
+            return self._gather_watchfully(actors, pending)
+        now = time()
+        for actor in actors:
+            actor.answered_at = now
+        return list(replies)
+
+    def _gather_watchfully(self, actors: list[Actor], pending: list[Any]) -> list[Any]:
+        owing, replies = dict(zip(pending, actors, strict=True)), {}
+        vigil, look_s = Vigil(self._nodes.own_id), self._silence_s / LOOKS_BEFORE_SILENCE
+        heard_at = looked_at = monotonic()
+        while owing:
+            for ready in ray.wait(list(owing), timeout=look_s)[0]:
+                replies[ready] = _reply(owing.pop(ready), ready)
+                heard_at = monotonic()
+            if owing and monotonic() - looked_at >= look_s:
+                known = {a.name: (a.node, a.place["pid"]) for a in owing.values() if a.place}
+                vigil.look(known, most_s=2 * look_s)
+                looked_at = monotonic()
+                self._check_silence(list(owing.values()), vigil, looked_at - heard_at)
+        return [replies[reply] for reply in pending]
+
+    def _check_silence(self, owing: list[Actor], vigil: Vigil, unheard_s: float) -> None:
+        is_start_overdue = unheard_s > max(self._silence_s, LEAST_START_LIMIT_S)
+        silent = [
+            actor
+            for actor in owing
+            if (vigil.quiet_s(actor.name) > self._silence_s if actor.place else is_start_overdue)
+        ]
+        for actor in silent:
+            actor.health = "silent"
+        if silent:
+            fault = f"neither answered nor computed for {self._silence_s:g} s"
+            raise ActorLostError(
+                f"{_who(silent[0])} {fault if silent[0].place else 'did not start'}."
+            )
 
 
-def _answer(actor: str, pending: Any) -> Any:
+def _parcels(method: str, arguments: Sequence[tuple[object, ...]]) -> list[Any]:
+    """One parcel for each call. Arguments that all share are packed once."""
+    if len(arguments) < 2 or any(given is not arguments[0] for given in arguments):
+        return [pack((method, given)) for given in arguments]
+    parcel = pack((method, arguments[0]))
+    shared = ray.put(parcel) if len(parcel) > LARGEST_COPIED_PARCEL_BYTES else parcel
+    return [shared] * len(arguments)
+
+
+def _reply(actor: Actor, ready: Any) -> Any:
     try:
-        return ray.get(pending)
+        reply = ray.get(ready)
     except RayTaskError as error:
         raise error.cause from error
-    except RayActorError as error:
-        raise ActorLostError(f'actor "{actor}" was lost.') from error
+    except RayError as error:
+        actor.health = "lost"
+        fault = "ran out of memory" if isinstance(error, OutOfMemoryError) else "was lost"
+        raise ActorLostError(f"{_who(actor)} {fault}.") from error
+    actor.answered_at = time()
+    return reply
+
+
+def _open(reply: Reply) -> Any:
+    if reply.printed:
+        sys.stderr.write(reply.printed)
+    return unpack(reply.parcel)
+
+
+def _computing_s(actors: list[Actor], replies: list[Reply]) -> float:
+    """How long the slowest actor took, or the busiest node if its actors had to take turns."""
+    node_s: dict[str, float] = defaultdict(float)
+    for actor, reply in zip(actors, replies, strict=True):
+        node_s[actor.node.id] += reply.cpu_seconds / actor.node.cpus
+    return max([0.0, *node_s.values(), *(reply.seconds for reply in replies)])
+
+
+def _kind(actor: Actor) -> str:
+    return actor.name.rstrip("0123456789")
+
+
+def _who(actor: Actor) -> str:
+    pid = f", pid {actor.place['pid']}" if actor.place else ""
+    return f'Actor "{actor.name}" (on {actor.node.host}{pid})'

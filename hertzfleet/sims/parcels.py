@@ -1,0 +1,62 @@
+"""Packing what travels to and from actors.
+
+Plain pickles make arrays arrive writeable, as they are inline; Ray's own would be read-only.
+"""
+
+import functools
+import pickle
+import site
+import sys
+import sysconfig
+from io import BytesIO
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+from ray import cloudpickle
+
+
+class _Packer(cloudpickle.Pickler):  # type: ignore[name-defined]
+    """Sends the user's own modules along, since a worker may not have their files."""
+
+    def __init__(self, file: BytesIO) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self.sent: list[ModuleType] = []
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, type | FunctionType | ModuleType):
+            name = value.__name__ if isinstance(value, ModuleType) else value.__module__
+            if _is_users(name) and name not in cloudpickle.list_registry_pickle_by_value():
+                self.sent.append(sys.modules[name])
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+        return super().reducer_override(value)
+
+
+def pack(value: object) -> bytes:
+    file = BytesIO()
+    packer = _Packer(file)
+    try:
+        packer.dump(value)
+        return file.getvalue()
+    except (pickle.PicklingError, TypeError):
+        pass  # the user's module holds what cannot travel, so the worker must import it
+    finally:
+        for module in packer.sent:
+            cloudpickle.unregister_pickle_by_value(module)
+    return bytes(cloudpickle.dumps(value))
+
+
+def unpack(parcel: bytes) -> Any:
+    return pickle.loads(parcel)
+
+
+@functools.cache
+def _is_users(module: str | None) -> bool:
+    """Whether a module is Python source that is neither installed nor part of Hertzfleet."""
+    file = getattr(sys.modules.get(module or ""), "__file__", None)
+    if not module or not file or module.partition(".")[0] in ("hertzfleet", "__main__"):
+        return False
+    libraries = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
+    path = Path(file).resolve()
+    is_installed = any(path.is_relative_to(Path(library).resolve()) for library in libraries)
+    return path.suffix == ".py" and not is_installed

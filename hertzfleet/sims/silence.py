@@ -1,0 +1,70 @@
+"""Telling a slow actor from a frozen one.
+
+A heartbeat from inside the actor would stop whenever a solver holds Python's global lock. So its
+node is asked instead whether the process is computing.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from time import monotonic
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from hertzfleet.sims import ray_host
+from hertzfleet.sims.joining import ClusterNode
+from hertzfleet.sims.ray_nodes import on_node
+
+# Ray's own threads use about 1% of a core in an idle actor.
+LEAST_WORKING_SHARE = 0.1
+
+
+class Vigil:
+    """Watches the actors that owe an answer, for the length of one wait."""
+
+    def __init__(self, own_node_id: str) -> None:
+        self._own_node_id = own_node_id
+        self._looked_at = monotonic()
+        self._quiet_s: dict[str, float] = defaultdict(float)
+        self._samples: dict[str, tuple[float, float]] = {}  # when, and CPU seconds by then
+        self._questions: dict[str, Any] = {}
+
+    def look(self, processes: Mapping[str, tuple[ClusterNode, int]], most_s: float) -> None:
+        """Count the time since the last look as quiet, but no more than `most_s` of it.
+
+        The cap keeps a driver that was itself suspended from blaming its actors.
+        """
+        now = monotonic()
+        for name in processes:
+            self._quiet_s[name] += min(now - self._looked_at, most_s)
+        self._looked_at = now
+        for node in {node for node, _ in processes.values()}:
+            names = {pid: name for name, (at, pid) in processes.items() if at == node}
+            for pid, (is_running, cpu_s) in self._activity(node, list(names)).items():
+                if pid in names:
+                    self._note(names[pid], is_running, cpu_s, now)
+
+    def quiet_s(self, name: str) -> float:
+        return self._quiet_s[name]
+
+    def _note(self, name: str, is_running: bool, cpu_s: float, now: float) -> None:
+        then, cpu_then_s = self._samples.get(name, (now, math.inf))
+        if is_running or cpu_s - cpu_then_s > LEAST_WORKING_SHARE * (now - then):
+            self._quiet_s[name] = 0
+        self._samples[name] = now, cpu_s
+
+    def _activity(self, node: ClusterNode, pids: list[int]) -> dict[int, tuple[bool, float]]:
+        """What the node last reported. One that is itself frozen reports nothing."""
+        if node.id == self._own_node_id:
+            return ray_host.activity(pids)
+        if node.id not in self._questions:
+            question = ray.remote(max_retries=0, **on_node(node))(ray_host.activity)
+            self._questions[node.id] = question.remote(pids)
+        if not ray.wait([self._questions[node.id]], timeout=0.2)[0]:
+            return {}
+        try:
+            return dict(ray.get(self._questions.pop(node.id)))
+        except RayError:
+            return {}
