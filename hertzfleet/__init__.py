@@ -3,8 +3,9 @@
 The names in `__all__` are the public interface. Every submodule is internal, and may change.
 """
 
-from hertzfleet.api import open_run, run
+from hertzfleet.api import open_run, run, sweep
 from hertzfleet.errors import InputError, RunError
 from hertzfleet.sims.runs import Run
+from hertzfleet.sims.sweep.results import Sweep
 
-__all__ = ["InputError", "Run", "RunError", "open_run", "run"]
+__all__ = ["InputError", "Run", "RunError", "Sweep", "open_run", "run", "sweep"]

@@ -1,6 +1,6 @@
 """The Python interface. The commands are thin layers over it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from hertzfleet.sims.documents import ScenarioLike, find_document
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.runs import Run
+from hertzfleet.sims.sweep.results import Sweep
 
 
 def run(
@@ -40,6 +41,44 @@ def run(
     document = find_document(scenario).with_overrides(overrides or {})
     folder = Path(out).expanduser() if out is not None else None
     return run_document(document, folder, Placement(backend, address, actors), _log(verbosity))
+
+
+def sweep(
+    scenario: ScenarioLike,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    backend: str = "ray",
+    address: str | None = None,
+    actors: int | None = None,
+    verbosity: int = 1,
+) -> Sweep:
+    """Run a scenario at every combination of some keys' values, and return one table of results.
+
+    A point that fails is marked in the table. Points that have run before are not run again.
+
+    Args:
+        scenario: As for `run`. It may carry a grid of its own, in `[sweep]`.
+        vary: Values for dotted keys, such as `{"seed": range(5)}`.
+        out: A new folder, or an earlier sweep's. Default: a folder under `./runs`.
+        overrides: Dotted keys to set at every point.
+        backend: `"ray"`, or `"inline"` to run one point after another in this process.
+        address: A Ray cluster to join. Default: the Ray that is running, or else a local one.
+        actors: How many points run at once. Default: one for each CPU.
+        verbosity: On standard error: 0 for nothing, 1 for each point.
+
+    Raises:
+        InputError: With every fault of every point, before anything has started.
+    """
+    from hertzfleet.report.sweep import write_sweep_page
+    from hertzfleet.sims.runner import Placement
+    from hertzfleet.sims.sweep.driver import Driver
+
+    folder = Path(out).expanduser() if out is not None else None
+    placement, log = Placement(backend, address, actors), _log(verbosity)
+    driver = Driver(find_document(scenario), vary or {}, overrides or {}, folder, placement, log)
+    return driver.run(lambda results: write_sweep_page(results, log.note))
 
 
 def open_run(folder: str | PathLike[str]) -> Run:

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import typer
 
-from hertzfleet.cli import files, running
+from hertzfleet.cli import files, running, sweeping
 from hertzfleet.errors import InputError, RunError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app = typer.Typer(
 for command, example in [
     (running.run, "run ieee37 --set operator.policy=perfect --out runs/perfect"),
     (running.check, "check my-study/scenario.toml"),
+    (sweeping.sweep, "sweep ieee37 --vary operator.policy=myopic,perfect --vary seed=1..3"),
     (files.examples, "examples ieee37 --copy my-study"),
     (files.inspect, "inspect frequency.csv --set column=FREQ_MEAN_HZ"),
     (files.export, "export runs/perfect --out tables"),

@@ -6,6 +6,7 @@ from pathlib import Path
 from pydantic import BaseModel, Field
 
 from hertzfleet.settings import Section, TimeSettings
+from hertzfleet.sims.sweep.settings import SweepSettings
 
 
 class OutputSettings(Section):
@@ -26,6 +27,10 @@ class Scenario(Section):
     seed: int = Field(0, ge=0, description="Seeds everything that is generated or sampled.")
     time: TimeSettings
     output: OutputSettings = OutputSettings()
+    # Excluded, so that a run folder records only what ran.
+    sweep: SweepSettings | None = Field(
+        None, exclude=True, description="A grid for `hertzfleet sweep` to run."
+    )
 
     def input_files(self) -> list[Path]:
         return list(dict.fromkeys(_paths_in(self)))

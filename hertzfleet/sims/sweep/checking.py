@@ -1,0 +1,114 @@
+"""Checking every point before any runs, and finding those that have run already."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+from hertzfleet.errors import Faults, InputError, RunError
+from hertzfleet.sims import folders
+from hertzfleet.sims.documents import Document
+from hertzfleet.sims.scenario import Scenario
+from hertzfleet.sims.study import prepare, study_class
+from hertzfleet.sims.sweep.grid import Point
+from hertzfleet.sims.sweep.store import Store, point_name, scenario_digest
+from hertzfleet.sims.sweep.workers import Job
+from hertzfleet.sims.validation import validate
+
+MEMORY_SHARE = 0.25  # of what is free, for holding the inputs of points that wait
+
+
+@dataclass
+class Task:
+    """One run that the sweep needs. Points with the same scenario share it."""
+
+    document: Document
+    points: list[int] = field(default_factory=list)
+    found: Path | None = None  # its folder, if it has run before
+    name: str = ""  # of its folder, if it has yet to run
+    held: Job | None = None
+
+    def take_job(self) -> Job:
+        """The job, with its inputs read again if they were not kept in memory."""
+        job, self.held = self.held or _new_job(self.document), None
+        if _name_of(job) != self.name:
+            raise RunError("an input file changed while the sweep ran.")
+        return job
+
+
+def check_points(points: list[Point], store: Store, note: Callable[[str], None]) -> list[Task]:
+    """Raise InputError with the faults of all points. Keys come first, since they are quick."""
+    faults = _PointFaults(points)
+    tasks: dict[str, Task] = {}
+    for index, point in enumerate(points):
+        try:
+            scenario = _checked_keys(point.document)
+        except InputError as error:
+            faults.add(error, [index])
+            continue
+        key = scenario_digest(scenario)
+        if key not in tasks:
+            tasks[key] = Task(point.document, found=store.find(scenario))
+        tasks[key].points.append(index)
+    faults.raise_any()
+    if missing := [task for task in tasks.values() if task.found is None]:
+        note(f"Checking the inputs of {len(missing):,} of {len(points):,} points.")
+    _read_inputs(missing, faults)
+    faults.raise_any()
+    return list(tasks.values())
+
+
+def _checked_keys(document: Document) -> Scenario:
+    faults = Faults()
+    scenario = validate(study_class(document).scenario_model, document, faults)
+    faults.raise_any()
+    assert scenario is not None
+    return scenario
+
+
+def _read_inputs(tasks: list[Task], faults: "_PointFaults") -> None:
+    process = psutil.Process()
+    most_bytes = process.memory_info().rss + MEMORY_SHARE * psutil.virtual_memory().available
+    for task in tasks:
+        try:
+            job = _new_job(task.document)
+        except InputError as error:
+            faults.add(error, task.points)
+            continue
+        task.name = _name_of(job)
+        task.held = job if process.memory_info().rss < most_bytes else None
+
+
+def _new_job(document: Document) -> Job:
+    scenario, study = prepare(document)
+    return Job(scenario, study, folders.new_manifest(document.name, scenario, study))
+
+
+def _name_of(job: Job) -> str:
+    return point_name(job.scenario, job.manifest["inputs"])
+
+
+class _PointFaults:
+    """Says each fault once, with the values that all the points that have it share."""
+
+    def __init__(self, points: list[Point]) -> None:
+        self._points = points
+        self._found: dict[str, list[Point]] = {}
+
+    def add(self, error: InputError, indices: list[int]) -> None:
+        for fault in error.faults:
+            self._found.setdefault(fault, []).extend(self._points[index] for index in indices)
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise InputError(*(fault + self._where(at) for fault, at in self._found.items()))
+
+    def _where(self, points: list[Point]) -> str:
+        if len(points) == len(self._points):
+            return ""
+        first = points[0]
+        shared = {k: v for k, v in first.values.items() if all(p.values[k] == v for p in points)}
+        if not shared:
+            return f" (At {first.label}, and {len(points) - 1} more.)"
+        return f" (At {Point(shared, first.document).label}.)"
