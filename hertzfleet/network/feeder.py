@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hertzfleet.arrays import Flags, Floats, Ints
 
-Phasors = NDArray[np.complex128]
+Phasors = NDArray[np.inexact]  # complex
 
 # Every per-unit impedance and admittance is on this base.
 BASE_KVA = 1000.0

@@ -5,7 +5,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.network.ac import AcState, PowerFlow
@@ -13,7 +12,7 @@ from hertzfleet.network.constraints import Bounds, Constraints, limit_name
 from hertzfleet.network.draft import Bus, Draft, assemble
 from hertzfleet.network.equations import Equations, factorise
 from hertzfleet.network.feeder import BASE_KVA, Feeder
-from hertzfleet.network.limits import Limits, Tangent
+from hertzfleet.network.limits import Limits
 from hertzfleet.network.settings import NetworkSettings
 
 ROUNDING = 1e-9
@@ -64,19 +63,20 @@ class Grid:
         room_kw = constraints.linear_room_kw(load_alone)
         if scheduled_kw.any():
             room_kw -= constraints.sensitivity.apply(scheduled_kw)
-        tangent = ac_load_alone = None
-        if around is not None and self.feeder is not None and (point := self._solvable(around)):
-            ac_load_alone = self._load_alone(point.load_scale)
-            tangent, room_kw[:, 0] = self._tangent(point, ac_load_alone, scheduled_kw[:, 0])
-        return Limits(
-            sensitivity=constraints.sensitivity,
-            tangent=tangent,
+        limits = Limits(
+            linear=constraints.sensitivity,
+            tangent=None,
             room_kw=room_kw,
             twins=constraints.twins,
-            node_buses=self.node_buses,
+            delivery=np.ones(len(self.node_buses)),
+            delivery_offset_kw=0.0,
+            bus_delivery=np.ones(len(self._feeder.buses)),
             name=constraints.name,
-            find_broken_by_load=partial(self._broken_by_load, load_alone, ac_load_alone),
+            find_broken_by_load=partial(self._broken_by_load, load_alone),
         )
+        if around is not None and self.feeder is not None and (point := self._solvable(around)):
+            self._linearise_about(point, limits, scheduled_kw[:, 0])
+        return limits
 
     def solve_linear(self, load_scale: float, power_kw: Floats) -> tuple[Floats, Floats, Floats]:
         """Bus voltages in pu, and line flows in kW and kvar, by A(10) and A(11)."""
@@ -106,8 +106,10 @@ class Grid:
         """π = slot_price · delivery − Σ multiplier · coefficient, in slot 0, at every bus."""
         weights = np.zeros(len(limits.room_kw))
         np.add.at(weights, np.asarray(ids, dtype=np.int64), multipliers)
-        delivery = 1.0 if limits.tangent is None else limits.tangent.bus_delivery
-        return slot_price * delivery - limits.first_slot.weighted_sum(weights, self._bus_entry)
+        delivery = limits.bus_delivery.copy()
+        delivery[self.node_buses] = limits.delivery
+        rows = limits.tangent or limits.linear
+        return slot_price * delivery - rows.weighted_sum(weights, self._bus_entry)
 
     def _at_buses(self, power_kw: Floats) -> Floats:
         return np.bincount(self.node_buses, power_kw, len(self._feeder.buses)).astype(float)
@@ -131,26 +133,27 @@ class Grid:
             point = self.solve_ac(point.load_scale, point.power_kw / 2)
         return point if point.converged else None
 
-    def _tangent(
-        self, point: AcState, load_alone: AcState, scheduled_kw: Floats
-    ) -> tuple[Tangent, Floats]:
-        """Slot 0's rows, their room for regulation, and the marginal losses, at an AC solution."""
-        equations, feeder = self._equations, self._feeder
-        factors = factorise(equations.jacobian(point.unknowns))
-        sensitivity, room_kw = self._constraints.about(point, load_alone, factors)
+    def _linearise_about(self, point: AcState, limits: Limits, scheduled_kw: Floats) -> None:
+        """Replace slot 0's rows and its delivery with their tangents at an AC solution."""
+        factors = factorise(self._equations.jacobian(point.unknowns))
+        load_alone = self._load_alone(point.load_scale)
+        limits.tangent, room_kw = self._constraints.about(point, load_alone, factors)
+        limits.room_kw[:, 0] = room_kw - limits.tangent.apply(scheduled_kw)
+        limits.find_broken_by_load = partial(limits.find_broken_by_load, first=load_alone)
 
-        supply = sparse.csr_array(equations.supply_gradient(point.unknowns).real)
-        import_gradient = feeder.is_source.astype(float) @ supply * BASE_KVA
-        bus_delivery = self._bus_entry.T @ factors.solve(import_gradient, "T") + feeder.is_source
+        is_source = self._feeder.is_source.astype(float)
+        import_gradient = is_source @ self._equations.supply_gradient(point.unknowns).real
+        through_lines = self._bus_entry.T @ factors.solve(import_gradient * BASE_KVA, "T")
+        limits.bus_delivery = through_lines + is_source
+        limits.delivery = limits.bus_delivery[self.node_buses]
         on_schedule = self.solve_ac(point.load_scale, scheduled_kw)
-        offset_kw = 0.0
         if on_schedule.converged:
-            predicted_kw = bus_delivery[self.node_buses] @ (point.power_kw - scheduled_kw)
-            offset_kw = point.import_kw - on_schedule.import_kw - float(predicted_kw)
-        tangent = Tangent(sensitivity, bus_delivery, offset_kw)
-        return tangent, room_kw - sensitivity.apply(scheduled_kw)
+            predicted_kw = float(limits.delivery @ (point.power_kw - scheduled_kw))
+            limits.delivery_offset_kw = point.import_kw - on_schedule.import_kw - predicted_kw
 
-    def _broken_by_load(self, states: Floats, first: AcState | None) -> list[tuple[str, int]]:
+    def _broken_by_load(
+        self, states: Floats, first: AcState | None = None
+    ) -> list[tuple[str, int]]:
         at, bounds = self._equations, Bounds.of(self._feeder)
         slots = [(x[at.v], np.hypot(x[at.p], x[at.q]) * BASE_KVA) for x in states.T]
         if first is not None and first.converged:

@@ -10,16 +10,7 @@ from hertzfleet.arrays import Floats, Ints
 from hertzfleet.network.sensitivity import Sensitivity
 
 
-@dataclass(frozen=True, eq=False)
-class Tangent:
-    """Slot 0, linearised about an AC solution."""
-
-    sensitivity: Sensitivity
-    bus_delivery: Floats  # kW at the substation for one more kW at each bus
-    delivery_offset_kw: float
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Limits:
     """Rows  coefficients · Δp[:, slot] ≤ room_kw,  where Δp is power less its schedule.
 
@@ -29,33 +20,21 @@ class Limits:
     keep the linear model's scale, so that coefficient is off by the marginal losses.)
     """
 
-    sensitivity: Sensitivity
-    tangent: Tangent | None
+    linear: Sensitivity
+    tangent: Sensitivity | None  # replaces `linear` in slot 0
     room_kw: Floats  # (ids, slots)
     twins: Ints  # ids with one value here have the same coefficients
-    node_buses: Ints
+    # The regulation that reaches the substation in slot 0 is delivery · Δp + delivery_offset_kw.
+    delivery: Floats
+    delivery_offset_kw: float
+    bus_delivery: Floats  # `delivery`, for every bus
     name: Callable[[int], str]
-    find_broken_by_load: Callable[[], list[tuple[str, int]]]
+    find_broken_by_load: Callable[..., list[tuple[str, int]]]
 
     @cached_property
     def broken_by_load(self) -> list[tuple[str, int]]:
         """The (limit, slot) pairs that the load alone breaks, whether or not a device matters."""
         return self.find_broken_by_load()
-
-    @cached_property
-    def delivery(self) -> Floats:
-        """The regulation at the substation in slot 0 is delivery · Δp + delivery_offset_kw."""
-        if self.tangent is None:
-            return np.ones(len(self.node_buses))
-        return self.tangent.bus_delivery[self.node_buses]
-
-    @property
-    def delivery_offset_kw(self) -> float:
-        return 0.0 if self.tangent is None else self.tangent.delivery_offset_kw
-
-    @property
-    def first_slot(self) -> Sensitivity:
-        return self.sensitivity if self.tangent is None else self.tangent.sensitivity
 
     def all_ids(self) -> Ints:
         return np.arange(len(self.room_kw))
@@ -63,9 +42,9 @@ class Limits:
     def rows(self, ids: Ints, slots: Ints) -> tuple[Floats, Floats]:
         """The coefficients (rows, nodes) and the room (rows,) of these limits in these slots."""
         ids, slots = np.asarray(ids, dtype=np.int64), np.asarray(slots, dtype=np.int64)
-        coefficients = self.sensitivity.rows(ids)
+        coefficients = self.linear.rows(ids)
         if self.tangent is not None:
-            coefficients[slots == 0] = self.tangent.sensitivity.rows(ids[slots == 0])
+            coefficients[slots == 0] = self.tangent.rows(ids[slots == 0])
         return coefficients, self.room_kw[ids, slots]
 
     def excess_kw(self, regulation_kw: Floats) -> Floats:
@@ -88,9 +67,9 @@ class Limits:
         return ids[kept], slots[kept]
 
     def _excess(self, regulation_kw: Floats) -> Floats:
-        used = self.sensitivity.apply(regulation_kw)
+        used = self.linear.apply(regulation_kw)
         if self.tangent is not None:
-            used[:, 0] = self.tangent.sensitivity.apply(regulation_kw[:, 0])
+            used[:, 0] = self.tangent.apply(regulation_kw[:, 0])
         used -= self.room_kw
         return used
 

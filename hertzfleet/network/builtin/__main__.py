@@ -12,9 +12,10 @@ from hertzfleet.network.draft import Draft, assemble
 from hertzfleet.network.equations import Equations
 from hertzfleet.network.readers.opendss import balanced_equivalent
 from hertzfleet.network.readers.opendss_circuit import each
-from hertzfleet.network.readers.opendss_script import run_script
+from hertzfleet.network.readers.opendss_script import read_coordinates, run_script
 
 MASTER_FILES = {"ieee37": "37Bus/ieee37.dss", "ieee123": "123Bus/IEEE123Master.dss"}
+COORDINATE_FILES = {"ieee37": "37Bus/IEEE37_BusXY.csv", "ieee123": "123Bus/BusCoords.dat"}
 
 # The published files rate no line. These are typical ampacities of each line code's conductor.
 AMPS_BY_LINE_CODE = {
@@ -30,6 +31,7 @@ RATINGS_NOTE = "The line ratings are assumed, from typical ampacities. Switches 
 
 def compute(name: str, published: Path) -> Draft:
     script = run_script(published.absolute() / MASTER_FILES[name])
+    script.coordinates = read_coordinates(published / COORDINATE_FILES[name])
     lines = script.engine.Lines
     for _ in each(lines):
         if amps := AMPS_BY_LINE[name].get(lines.Name(), AMPS_BY_LINE_CODE.get(lines.LineCode())):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hertzfleet.errors import InputError
 from hertzfleet.network.ac import solve_by_newton
 from hertzfleet.network.draft import Branch, Bus, Draft, assemble, listed
 from hertzfleet.network.equations import Equations
@@ -24,14 +25,20 @@ from hertzfleet.network.readers.opendss_circuit import (
     each,
     solve_circuit,
 )
-from hertzfleet.network.readers.opendss_script import Script, run_script
+from hertzfleet.network.readers.opendss_script import Script, engine_error, first_line, run_script
 
 BASE_VA = BASE_KVA * 1e3
 VARIABLE_LOAD = 0  # the engine's status for a load that follows the load multiplier
 
 
 def read_opendss(path: Path) -> Draft:
-    return balanced_equivalent(run_script(path), path.name)
+    try:
+        return balanced_equivalent(run_script(path), path.name)
+    except (engine_error(), np.linalg.LinAlgError, ZeroDivisionError) as error:
+        raise InputError(
+            f"{path.name}: its circuit cannot be evaluated: {first_line(error)}. "
+            "Check that OpenDSS itself solves it."
+        ) from error
 
 
 def balanced_equivalent(script: Script, name: str) -> Draft:
@@ -94,22 +101,23 @@ def _branch(circuit: Circuit, near_name: str, far_name: str, bank: list[Element]
     y11, y12, y21, y22 = y[:split, :split], y[:split, split:], y[split:, :split], y[split:, split:]
     sent, pattern = near.phasors(near_nodes), far.balanced_pattern(far_nodes) * far.base_v
 
-    if any(element.is_transformer for element in bank) or len(near_nodes) != len(far_nodes):
+    is_line = len(near_nodes) == len(far_nodes) and not any(e.is_transformer for e in bank)
+    if is_line:
+        order = _conductor_order(bank, nodes, split)
+        z, open_circuit = np.linalg.inv(-y21[:, order]), sent[order]
+        charging = 2 * np.vdot(pattern, (y22 + y21[:, order]) @ pattern)
+    else:
+        # A delta winding leaves its phases' common voltage free.
         z = np.linalg.pinv(y22, rcond=1e-12)
         open_circuit = -z @ y21 @ sent
-        charging = np.vdot(sent, y11 @ sent + y12 @ open_circuit) / near.mean_pu() ** 2
-    else:
-        order = _conductor_order(bank, nodes, split)
-        z = np.linalg.pinv(-y21[:, order], rcond=1e-12)
-        open_circuit = sent[order]
-        charging = 2 * np.vdot(pattern, (y22 + y21[:, order]) @ pattern)
+        charging = np.vdot(sent, y11 @ sent + y12 @ open_circuit) / far.mean_pu(open_circuit) ** 2
 
+    impedance = np.vdot(pattern, z @ pattern) / np.vdot(pattern, pattern) ** 2
     far_share = far.mean_pu(far.phasors(far_nodes)) / far.mean_pu()
     return Branch(
         from_bus=near_name,
         to_bus=far_name,
-        impedance_pu=complex(np.vdot(pattern, z @ pattern) / np.vdot(pattern, pattern) ** 2)
-        * BASE_VA,
+        impedance_pu=complex(impedance) * BASE_VA,
         charging_pu=complex(charging) / BASE_VA,
         ratio=near.mean_pu() * far_share / far.mean_pu(open_circuit),
         limit_kva=_rating_kva(circuit, far_name, bank),
@@ -124,7 +132,10 @@ def _conductor_order(bank: list[Element], nodes: list[Node], split: int) -> list
         half = len(element.nodes) // 2
         opposite = element.nodes[half:] + element.nodes[:half]
         other_end.update(zip(element.nodes, opposite, strict=True))
-    return [nodes.index(other_end[node]) for node in nodes[split:]]
+    ends = [other_end[node] for node in nodes[split:]]
+    return (
+        [nodes.index(end) for end in ends] if set(ends) == set(nodes[:split]) else [*range(split)]
+    )
 
 
 def _admittance(circuit: Circuit, elements: list[Element], nodes: list[Node]) -> Phasors:
@@ -133,7 +144,7 @@ def _admittance(circuit: Circuit, elements: list[Element], nodes: list[Node]) ->
         (bus, node): None
         for element in elements
         for bus, node in element.nodes
-        if node in circuit.buses[bus].volts and all(bus != name for name, _ in nodes)
+        if node and node in circuit.buses[bus].volts and all(bus != name for name, _ in nodes)
     }
     every = [*nodes, *others]
     y = np.zeros((len(every), len(every)), dtype=complex)

@@ -1,5 +1,7 @@
 """A solved OpenDSS circuit, phase by phase, copied out of the engine."""
 
+import cmath
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -32,20 +34,19 @@ class PhaseBus:
 
     def mean_pu(self, volts: Phasors | None = None) -> float:
         """The mean magnitude of these phase voltages; by default, of all the bus's own."""
-        volts = self.phasors(list(self.volts)) if volts is None else volts
-        if self.three_wire and len(volts) > 1:
-            volts = (volts - np.roll(volts, 1)) / np.sqrt(3)
-        return float(np.abs(volts).mean() / self.base_v)
+        phases = list(self.volts.values()) if volts is None else volts.tolist()
+        if self.three_wire and len(phases) > 1:
+            phases = [(phases[i] - phases[i - 1]) / math.sqrt(3) for i in range(len(phases))]
+        return sum(map(abs, phases)) / len(phases) / self.base_v
 
     def balanced_pattern(self, nodes: list[int]) -> Phasors:
         """The phasors, in per unit, that these nodes would have on a balanced feeder."""
-        volts = self.phasors(nodes)
         if self.three_wire and len(nodes) == 2:
-            return np.array([1, -1], dtype=complex) * np.sqrt(3) / 2
-        if len(nodes) == 3:
-            volts = volts - volts.mean()
-        sixths = np.round(np.angle(volts * np.conj(volts[0])) / (np.pi / 3))
-        return np.exp(1j * sixths * np.pi / 3)
+            return np.array([1, -1], dtype=complex) * math.sqrt(3) / 2
+        centre = sum(self.volts[node] for node in nodes) / 3 if len(nodes) == 3 else 0
+        angles = [cmath.phase(self.volts[node] - centre) for node in nodes]
+        sixth = math.tau / 6
+        return np.array([cmath.rect(1, round((a - angles[0]) / sixth) * sixth) for a in angles])
 
     def kva_per_amp(self, nodes: list[int]) -> float:
         """The power that these conductors carry at nominal voltage, for each ampere in them."""
@@ -103,7 +104,9 @@ def solve_circuit(script: Script, file: str) -> Circuit:
     if problem:
         script.skipped["further control steps (the controls do not settle)"] = None
 
-    elements = [_element(script) for _ in each(engine.PDElements)]
+    labels = (label.lower().partition(".") for label in engine.Circuit.YNodeOrder())
+    numbered = [("", 0), *((bus, int(node)) for bus, _, node in labels)]
+    elements = [_element(script, numbered) for _ in each(engine.PDElements)]
     sources = [bus_of(engine) for _ in each(engine.Vsources)]
     if not sources:
         raise InputError(f"{file}: its source is disabled. Enable Vsource.source.")
@@ -134,7 +137,8 @@ def _ensure_voltage_bases(engine: Any) -> bool:
     """If a bus lacks a base near its voltage, take the bases from the source and the windings."""
     pu = np.array(engine.Circuit.AllBusMagPu())
     volts = np.array(engine.Circuit.AllBusVMag())
-    buses = np.unique([n.partition(".")[0] for n in engine.Circuit.AllNodeNames()], False, True)[1]
+    names = [node.partition(".")[0] for node in engine.Circuit.AllNodeNames()]
+    buses = np.unique(names, return_inverse=True)[1]
     highest = np.zeros(buses.max() + 1)
     np.maximum.at(highest, buses, np.where(volts > 1, pu, 0.0))
     if ((highest == 0) | (np.abs(highest - 1) < 0.3)).all():
@@ -168,12 +172,13 @@ def _grounded_windings(engine: Any) -> list[bool]:
     return [not connection.strip().startswith("d") for connection in connections]
 
 
-def _element(script: Script) -> Element:
+def _element(script: Script, numbered: list[Node]) -> Element:
+    """Copy the active element. `numbered` holds the nodes in the engine's order."""
     engine = script.engine
     active = engine.CktElement
     name, conductors, phases = active.Name(), active.NumConductors(), active.NumPhases()
     buses = [bus.partition(".")[0].lower() for bus in active.BusNames()]
-    nodes = [(buses[i // conductors], node) for i, node in enumerate(active.NodeOrder())]
+    nodes = [numbered[number] for number in active.NodeRef()]
     closed = [True] * len(nodes)
     if any(active.IsOpen(terminal + 1, 0) for terminal in range(len(buses))):
         # A conductor that is open at one end carries nothing at the other.

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -76,22 +77,20 @@ def solve_snapshot(engine: Any) -> str:
     engine.Solution.MaxControlIterations(MOST_ITERATIONS)
     try:
         engine.Text.Command("solve")
-    except _engine_error() as error:
-        return _first_line(error)
+    except engine_error() as error:
+        return first_line(error)
     return "" if engine.Solution.Converged() else "the power flow does not converge"
 
 
 class _Runner:
     def __init__(self, folder: Path) -> None:
-        self.engine, self.probe = _new_engine(), _new_engine()
-        self.probe.Text.Command("new circuit.probe")
+        self.engine = _new_engine()
         self.script = Script(self.engine)
         self.folder = folder
         executive = self.engine.Executive
         self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self.options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
         self.classes = [name.lower() for name in self.engine.Basic.Classes()]
-        self.properties: dict[str, list[str]] = {}
         self.variables: dict[str, str] = {}
         self.open_files: list[Path] = []
         self.active = ""  # the "class.name" that a continuation line edits
@@ -110,8 +109,8 @@ class _Runner:
                     raise _Fault(f"the script exceeds the limit of {MOST_COMMANDS:,} commands.")
                 if arguments := [(n, self._substituted(v)) for n, v in _arguments(line)]:
                     self._run(arguments)
-            except (_Fault, _engine_error()) as error:
-                raise InputError(f"{path.name}, line {number}: {_first_line(error)}") from None
+            except (_Fault, engine_error()) as error:
+                raise InputError(f"{path.name}, line {number}: {first_line(error)}") from None
         self.open_files.pop()
 
     def _run(self, arguments: list[Argument]) -> None:
@@ -141,6 +140,8 @@ class _Runner:
             self._send(command, arguments)
         elif command in ("clear", "clearall"):
             self._send("clear", [])
+            self.script.rated.clear()
+            self.script.options.clear()
         elif command == "select":
             self.active = _first_value(command, arguments).lower()
         elif command == "cd":
@@ -151,7 +152,7 @@ class _Runner:
             self._read_coordinates(_first_value(command, arguments), command == "latlongcoords")
         elif command in REFUSED_COMMANDS:
             raise _Fault(
-                f'"{command}" is not supported. Run it in OpenDSS, save the circuit, and import that.'
+                f'"{command}" is not supported. Run it in OpenDSS, and import the saved circuit.'
             )
         else:
             self.script.skipped[command] = None
@@ -160,16 +161,18 @@ class _Runner:
         kind, dot, name = target.lower().partition(".")
         if not dot:
             kind, name = self.active.partition(".")[0], kind
-        if not kind or not name:
+        if not kind or not name or '"' in target:
             raise _Fault("no object is named. Write one as Class.name.")
         self.active = "vsource.source" if kind == "circuit" else f"{kind}.{name}"
-        names = self._property_names("vsource" if kind == "circuit" else kind)
+        if kind not in ("circuit", *self.classes):
+            raise _Fault(f'OpenDSS has no class "{kind}".{suggest(kind, self.classes)}')
+        names = _property_names(self.active.partition(".")[0])
         vetted = list(self._vetted(kind, _named(arguments, names, f"{kind} property")))
         self._send(f'{command} "{kind}.{name}"', vetted)
 
     def _vetted(self, kind: str, arguments: Iterable[Argument]) -> Iterator[Argument]:
         for name, value in arguments:
-            if name in LIBRARY_PROPERTIES:
+            if name in LIBRARY_PROPERTIES and _bare(value).lower() not in ("", "none"):
                 raise _Fault(f'"{name}" would load a program library. Remove it.')
             if name == "normamps":
                 self.script.rated.add(self.active)
@@ -203,15 +206,6 @@ class _Runner:
         words = [f"{name}={value}" if name else value for name, value in arguments]
         self.engine.Text.Command(" ".join([command, *words]))
 
-    def _property_names(self, kind: str) -> list[str]:
-        if kind not in self.properties:
-            if kind not in self.classes:
-                raise _Fault(f'OpenDSS has no class "{kind}".{suggest(kind, self.classes)}')
-            with suppress(_engine_error()):  # a control without its element complains, but exists
-                self.probe.Text.Command(f"new {kind}.probe")
-            self.properties[kind] = [name.lower() for name in self.probe.Element.AllPropertyNames()]
-        return self.properties[kind]
-
     def _substituted(self, value: str) -> str:
         variable = re.fullmatch(r"(@[^.^]+)\^?(.*)", _bare(value))
         if not variable or variable[1].lower() not in self.variables:
@@ -237,15 +231,32 @@ class _Runner:
 
     def _read_coordinates(self, name: str, latitude_first: bool) -> None:
         try:
-            text = read_text(self._data_file(name))
+            places = read_coordinates(self._data_file(name))
         except _Fault:
-            self.script.skipped[f"buscoords ({_bare(name)} is missing)"] = None
+            self.script.skipped[f"buscoords ({name} is missing)"] = None
             return
-        for line in text.split("\n"):
-            with suppress(ValueError):
-                bus, first, second = (_bare(value) for _, value in _arguments(line)[:3])
-                x, y = (second, first) if latitude_first else (first, second)
-                self.script.coordinates[bus.lower()] = float(x), float(y)
+        for bus, (first, second) in places.items():
+            self.script.coordinates[bus] = (second, first) if latitude_first else (first, second)
+
+
+def read_coordinates(path: Path) -> dict[str, tuple[float, float]]:
+    """The rows that hold a bus and two numbers."""
+    places = {}
+    for line in read_text(path).split("\n"):
+        with suppress(ValueError):
+            bus, x, y = (_bare(value) for _, value in _arguments(line)[:3])
+            places[bus.lower()] = float(x), float(y)
+    return places
+
+
+@cache
+def _property_names(kind: str) -> list[str]:
+    """A class's properties in order, which the engine tells only of an object."""
+    probe = _new_engine()
+    probe.Text.Command("new circuit.probe")
+    with suppress(engine_error()):  # a control without its element complains, but exists
+        probe.Text.Command(f"new {kind}.probe")
+    return [name.lower() for name in probe.Element.AllPropertyNames()]
 
 
 def _new_engine() -> Any:
@@ -260,13 +271,13 @@ def _new_engine() -> Any:
         dss.Basic.AllowChangeDir(allowed)
 
 
-def _engine_error() -> type[Exception]:
+def engine_error() -> type[Exception]:
     from opendssdirect import DSSException
 
     return DSSException
 
 
-def _first_line(error: Exception) -> str:
+def first_line(error: Exception) -> str:
     text = str(error.args[-1]).strip().split("\n")[0].strip()
     return "".join(character if character.isprintable() else "?" for character in text)
 

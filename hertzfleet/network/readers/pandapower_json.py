@@ -103,11 +103,13 @@ def _check(net: Any, file: str) -> None:
 
 def _draft(net: Any, path: Path, notes: list[str]) -> Draft:
     from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
 
     ideal = (net.switch.et == "b") & ~(net.switch.z_ohm > 0)
     net.switch.loc[ideal, "z_ohm"] = MARKER_OHM
     to_ppc(net, calculate_voltage_angles=True, init="flat", mode="pf", check_connectivity=False)
-    case = net._ppc
+    # That sets the options. Its own result lacks columns, and the link from rows to elements.
+    case, _ = _pd2ppc(net)
     bus_table, branch_table = case["bus"].real, case["branch"].real
     bus_table[:, 11:13] = 0  # pandapower's stand-ins for missing voltage limits
     in_service = branch_table[:, 10] != 0
@@ -125,7 +127,7 @@ def _describe_branches(net: Any, draft: Draft, rows: Any, table: Floats) -> None
     """Add what MATPOWER's columns lack: iron losses, names and ratings."""
     from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM, BR_R_ASYM, BR_X_ASYM
 
-    per_unit = net._ppc["baseMVA"] * 1e3 / BASE_KVA
+    per_unit = net.sn_mva * 1e3 / BASE_KVA
     ratings = {
         first + offset: rating
         for kind, (first, _) in net._pd2ppc_lookups["branch"].items()

@@ -3,6 +3,7 @@
 import codecs
 from pathlib import Path
 
+from hertzfleet.data.decoding import wide_encoding
 from hertzfleet.errors import InputError
 
 MOST_BYTES = 200_000_000
@@ -22,15 +23,12 @@ def read_text(path: Path) -> str:
 
 def decode(raw: bytes) -> str:
     """Decode UTF-8, -16 or -32. Anything else is taken as Windows-1252, which keeps its numbers."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = raw.decode("utf-32", "replace")
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", "replace")
-    elif b"\0" in raw[:2]:
-        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
+    if encoding := wide_encoding(raw[:4096]):
+        text = raw.decode(encoding, "replace")
     else:
+        raw = raw.removeprefix(codecs.BOM_UTF8)
         try:
-            text = raw.decode("utf-8-sig")
+            text = raw.decode()
         except UnicodeDecodeError:
             text = raw.decode("cp1252", "replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
