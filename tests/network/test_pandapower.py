@@ -1,0 +1,76 @@
+import json
+
+import numpy as np
+import pytest
+from network.synthetic import nominal
+
+from hertzfleet.errors import InputError
+from hertzfleet.network.grid import Grid
+from hertzfleet.network.importing import read_feeder
+
+pp = pytest.importorskip("pandapower")
+networks = pytest.importorskip("pandapower.networks")
+
+
+@pytest.fixture(scope="module")
+def saved():
+    """A synthetic network with most kinds of element, as JSON."""
+    net = pp.create_empty_network(sn_mva=10)
+    for index, kv in {10: 110, 3: 20, 4: 20, 5: 20, 6: 20, 7: 10, 8: 20, 9: 20}.items():
+        pp.create_bus(net, kv, f"B{index}", index, in_service=index != 9, geodata=(index, 1))
+    net.bus.loc[5, ["min_vm_pu", "max_vm_pu"]] = 0.97, 1.03
+    pp.create_ext_grid(net, 10, 1.02, 20)
+    pp.create_transformer(net, 10, 3, "25 MVA 110/20 kV", tap_pos=-2)
+    pp.create_transformer3w(net, 10, 8, 7, "63/25/38 MVA 110/20/10 kV")
+    pp.create_switch(net, 3, 4, "b")
+    for start, end in [(4, 5), (5, 6), (6, 4), (6, 8), (6, 9)]:
+        pp.create_line(net, start, end, 3, "NA2XS2Y 1x95 RM/25 12/20 kV", name=f"to {end}")
+    net.line.loc[0, ["parallel", "df"]] = 2, 0.8
+    pp.create_switch(net, 8, 3, "l", closed=False)
+    pp.create_load(net, 5, 4, 1, scaling=0.5)
+    pp.create_load(net, 5, 9, 9, in_service=False)
+    pp.create_load(net, 7, 3, 1)
+    pp.create_sgen(net, 5, 0.7, 0.1)
+    pp.create_gen(net, 8, 1, 1.02)
+    pp.create_shunt(net, 6, -0.4)
+    return net, pp.to_json(net)
+
+
+def test_every_element_gives_pandapowers_own_flow(saved, read):
+    net, text = saved
+    feeder = read("net.json", text)
+    state = Grid(feeder, []).solve_ac(1.5, [])
+    net.load.scaling *= 1.5
+    pp.runpp(net, numba=False, calculate_voltage_angles=True)
+    expected = net.res_bus.vm_pu.dropna()
+    buses = [feeder.bus_index(f"B{index}") for index in expected.index]
+    assert state.v_pu[buses] == pytest.approx(expected.to_numpy(), abs=1e-6)
+    assert state.import_kw == pytest.approx(1000 * net.res_ext_grid.p_mw.sum())
+
+    assert (feeder.load_kw.sum(), feeder.generation_kw.sum()) == pytest.approx((5000, 1700))
+    assert feeder.bus_index("5") == (bus := feeder.bus_index("B5"))
+    assert (feeder.v_min_pu[bus], feeder.coordinates[bus, 0]) == (0.97, 5)
+    limits = dict(zip(feeder.lines, feeder.limit_kva, strict=True))
+    assert limits["B4-B5"] == pytest.approx(3**0.5 * 20 * 252 * 2 * 0.8)
+    assert (limits["B10-B3"], limits["B3-B4"]) == (25_000, np.inf)
+    assert sorted(kva for line, kva in limits.items() if "internal" in line) == [25e3, 38e3, 63e3]
+
+
+def test_baran_and_wus_feeder_has_its_published_losses(tmp_path):
+    pp.to_json(networks.case33bw(), tmp_path / "case33bw.json")
+    state = nominal(read_feeder(tmp_path / "case33bw.json"))
+    assert state.loss_kw == pytest.approx(202.68, abs=0.01)
+    assert state.v_pu.min() == pytest.approx(0.9131, abs=1e-4)
+
+
+def test_no_object_that_a_file_names_is_built(saved, read, tmp_path):
+    content = json.loads(saved[1])
+    named = {"_module": "logging", "_class": "FileHandler", "_object": str(tmp_path / "built")}
+    content["_object"]["extra"] = named
+    assert len(read("net.json", json.dumps(content)).buses) == 8
+    assert not (tmp_path / "built").exists()
+
+
+def test_a_truncated_file_is_refused(saved, read):
+    with pytest.raises(InputError, match=r"net\.json: pandapower cannot use"):
+        read("net.json", saved[1][:5000])
