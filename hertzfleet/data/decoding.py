@@ -57,7 +57,7 @@ def _whole_lines(content: Content) -> Iterator[bytes]:
         if decoder:
             chunk = decoder.decode(chunk).encode()
         # The last block takes in the one before it, so that it holds the whole of any footer.
-        cut = 0 if is_last else _last_row_end(pending)
+        cut = 0 if is_last else last_row_end(pending)
         if cut:
             yield pending[:cut]
         elif not is_last and len(pending) > LONGEST_LINE_BYTES:
@@ -69,7 +69,7 @@ def _whole_lines(content: Content) -> Iterator[bytes]:
     yield pending
 
 
-def _last_row_end(text: bytes) -> int:
+def last_row_end(text: bytes) -> int:
     """Just past the last line end that is not inside quotes, or 0 if there is no line end."""
     line_end = b"\n" if b"\n" in text else b"\r"
     last = cut = text.rfind(line_end) + 1

@@ -13,7 +13,7 @@ from typing import TypeVar
 import pyarrow as pa
 import pyarrow.csv
 
-from hertzfleet.data.decoding import text_blocks
+from hertzfleet.data.decoding import last_row_end, text_blocks
 from hertzfleet.data.files import Content
 from hertzfleet.data.layout import ROWS_EXAMINED, Block, Grid, Row, find_header, kind_of
 from hertzfleet.data.wording import quoted
@@ -21,7 +21,8 @@ from hertzfleet.errors import InputError
 
 MOST_THREADS = 8
 _SEPARATORS = "\t;|,"  # in order of preference: a comma may also be a decimal mark
-_END = "\x1e"
+_FOOTER_BYTES = 2**13
+_LAST_LINE = "end-of-the-block"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,7 +31,8 @@ Result = TypeVar("Result")
 def text_grid(content: Content, expect: Collection[str]) -> Grid:
     notes: list[str] = []
     first_block = next(text_blocks(content, notes))
-    lines = list(islice(io.StringIO(first_block.decode(), newline=""), ROWS_EXAMINED))
+    text = io.TextIOWrapper(io.BytesIO(first_block), "utf-8", newline="")
+    lines = list(islice(text, ROWS_EXAMINED))
     separator = _find_separator(lines)
     rows, lines_before = _first_rows(lines, separator)
     header = find_header(content.name, rows, expect, separator)
@@ -67,13 +69,13 @@ def _reader(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 def _first_rows(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]:
     """The rows, and how many lines precede each: a quoted field may span several."""
-    unread = iter(lines)
+    unread = deque(lines)
     rows: list[Row] = []
     lines_before = [0]
     try:
-        for row in _reader(unread, separator):
+        for row in _reader((unread.popleft() for _ in lines), separator):
             rows.append([cell.strip() for cell in row])
-            lines_before.append(len(lines) - unread.__length_hint__())  # type: ignore[attr-defined]
+            lines_before.append(len(lines) - len(unread))
     except csv.Error:
         pass  # an overlong field: reading the block reports it
     return rows, lines_before
@@ -104,35 +106,44 @@ def _find_separator(lines: Sequence[str]) -> str:
 
 
 def _parse_block(name: str, separator: str, width: int, is_regular: bool, text: bytes) -> Block:
-    has_quotes = b'"' in text
-    if is_regular and not (has_quotes and text.count(b'"') % 2):
-        try:
-            return _parse_regular(text, separator, width, has_quotes)
-        except (pa.ArrowInvalid, csv.Error):
-            pass
+    if is_regular and (block := _parse_regular(text, separator, width)):
+        return block
+    # Often only a footer is ragged, and Arrow can read all that precedes it.
+    cut = last_row_end(text[:-_FOOTER_BYTES]) if is_regular else 0
+    if cut and (body := _parse_regular(text[:cut], separator, width)):
+        body += [pa.repeat("", len(body[0]))] * (width + 1 - len(body))
+        rest = _parse_ragged(name, text[cut:], separator, width)
+        return [pa.concat_arrays(parts) for parts in zip(body, rest, strict=True)]
     return _parse_ragged(name, text, separator, width)
 
 
-def _parse_regular(text: bytes, separator: str, width: int, has_quotes: bool) -> Block:
-    """Arrow's parser, for rows that all have the header's fields, or those and an empty one."""
+def _parse_regular(text: bytes, separator: str, width: int) -> Block | None:
+    """Arrow's parser, if all rows have the header's fields, or those and one more."""
+    has_quotes = b'"' in text
+    is_aligned = separator == " " and (text.startswith(b" ") or b"  " in text or b"\t" in text)
+    if is_aligned or (has_quotes and text.count(b'"') % 2):
+        return None
     first_line = re.match(rb"[^\r\n]*", text)
-    trailing = bool(first_line and first_line[0].count(separator.encode()) == width)
-    names = [str(number) for number in range(width + (trailing and not has_quotes))]
-    if separator == " " and (text.startswith(b" ") or b"  " in text or b"\t" in text):
-        raise pa.ArrowInvalid("columns are aligned with spaces")
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(text),
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
-        pyarrow.csv.ParseOptions(
-            delimiter=separator,
-            quote_char='"' if has_quotes else False,
-            newlines_in_values=has_quotes,
-            ignore_empty_lines=False,
-        ),
-        pyarrow.csv.ConvertOptions(
-            check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-        ),
-    )
+    has_one_more = bool(first_line and first_line[0].count(separator.encode()) == width)
+    names = [str(number) for number in range(width + has_one_more)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(text) + 1, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                quote_char='"' if has_quotes else False,
+                newlines_in_values=has_quotes,
+                ignore_empty_lines=False,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
     return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
 
@@ -141,8 +152,8 @@ def _parse_ragged(name: str, text: bytes, separator: str, width: int) -> Block:
     rows: list[list[str]] = []
     try:
         # A quote that is never closed swallows this last line too.
-        rows.extend(_reader(chain(lines, [_END + "."]), separator))
-        closed = rows[-1] in ([_END + "."], ["."])
+        rows.extend(_reader(chain(lines, [_LAST_LINE]), separator))
+        closed = rows[-1] == [_LAST_LINE]
     except csv.Error:
         closed = False
     if not closed:

@@ -8,16 +8,16 @@ from functools import lru_cache
 
 import pyarrow as pa
 
+from hertzfleet.data.date_text import Form, form_of
 from hertzfleet.data.decimals import is_missing, is_number
 from hertzfleet.data.files import check_shape
-from hertzfleet.data.stamps import Form, form_of
 from hertzfleet.data.wording import name_key, quoted
 from hertzfleet.errors import InputError
 
 ROWS_EXAMINED = 300
 _COLUMNS_EXAMINED = 60
 _UNIT = re.compile(
-    r"[\[(].*[\])]|[-–%$€£#1]|.*/ ?[km]wh?r?|[kmg]?(wh?|var?|hz|v|a)(/h)?|p\.?u\.?|s|ms|h|min|sec"
+    r"[\[(].*[\])]|[-–%$€£#]|.*/ ?[km]wh?r?|[kmg]?(wh?|var?|hz|v|a)(/h)?|p\.?u\.?|s|ms|h|min|sec"
     r"|eur|usd|gbp|utc|gmt|ces?t|units?|[ymdhs]{2,4}([-/.: t][ymdhs]{2,4})+",
     re.IGNORECASE,
 )
@@ -176,7 +176,10 @@ def _best_header(above: Sequence[Row], usual: Row) -> int | None:
 
 
 def _is_units(row: Row) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in row if cell) and set(row) - {""} != {"1"}
+    """A lone "a" or "s" in the first column is more likely an id than amperes or seconds."""
+    filled = [cell for cell in row if cell]
+    is_plain = any(len(cell) > 1 for cell in filled) or not any(map(str.isalnum, row[:1]))
+    return is_plain and all(map(_UNIT.fullmatch, filled))
 
 
 def _filled_width(row: Row) -> int:

@@ -1,11 +1,13 @@
 """One table's times and values, in UTC and in the package's units, but still in file order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from hertzfleet.arrays import Floats, Ints
+from hertzfleet.data.date_text import Form
 from hertzfleet.data.decimals import Reading
 from hertzfleet.data.filters import keep_rows, nothing_kept
 from hertzfleet.data.gaps import interval_starts, typical_step_ns
@@ -13,13 +15,14 @@ from hertzfleet.data.instants import DAY, HOUR, MINUTE
 from hertzfleet.data.layout import Grid
 from hertzfleet.data.quantities import Context, Converted, choose_column, convert, value_candidates
 from hertzfleet.data.sources import Kind, SeriesSource
-from hertzfleet.data.stamps import Form
 from hertzfleet.data.tables import Table, first_piece, map_pieces, number_fault, time_fault
 from hertzfleet.data.time_columns import Role, TimeColumns, find_time_columns
 from hertzfleet.data.timeline import Timeline, TimeParts, build_timeline, read_time_parts
 from hertzfleet.data.wide import VALUE, lengthen
 from hertzfleet.data.wording import UnsettledError, counted, quoted
 from hertzfleet.errors import Faults, InputError
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,11 @@ class Opened:
 
     table: Table
     times: TimeColumns
-    is_wide: bool  # then `table` is all of it, in long form
+    is_whole: bool
+    is_wide: bool = False  # then `table` is its long form
+
+    def map(self, work: Callable[[Table], Result]) -> Iterator[Result]:
+        return iter([work(self.table)]) if self.is_whole else map_pieces(self.table.grid, work)
 
 
 @dataclass(frozen=True)
@@ -55,12 +62,12 @@ class _Piece:
 
 
 def open_series(grid: Grid, source: SeriesSource) -> Opened:
-    table = first_piece(grid)
+    table, is_whole = first_piece(grid)
     if not len(table):
         raise nothing_kept(table, {})
     if source.time_column is None and (long := lengthen(table, source.column)):
-        return Opened(*long, is_wide=True)
-    return Opened(table, find_time_columns(table, source.time_column), is_wide=False)
+        return Opened(*long, is_whole=True, is_wide=True)
+    return Opened(table, find_time_columns(table, source.time_column), is_whole)
 
 
 def holds_series(grid: Grid) -> bool:
@@ -113,12 +120,7 @@ def read_samples(opened: Opened, source: SeriesSource, kind: Kind | None) -> Sam
 
 def rows_numbered(opened: Opened, numbers: list[int]) -> Iterator[Table]:
     """Fetch rows again, to say what is wrong with them."""
-
-    def pick(piece: Table) -> Table:
-        return piece.take(np.isin(piece.row_numbers, numbers))
-
-    pieces = [pick(opened.table)] if opened.is_wide else map_pieces(opened.table.grid, pick)
-    return filter(len, pieces)
+    return filter(len, opened.map(lambda piece: piece.take(np.isin(piece.row_numbers, numbers))))
 
 
 def _value_column(
@@ -152,9 +154,7 @@ def _read_pieces(opened: Opened, source: SeriesSource, column: str, mark: str | 
         return _read_piece(keep_rows(table, source.where), opened.times, column, mark)
 
     faults, pieces = Faults(), []
-    for piece, found in (
-        [read(opened.table)] if opened.is_wide else map_pieces(opened.table.grid, read)
-    ):
+    for piece, found in opened.map(read):
         pieces.append(piece)
         faults.found += found
         if len(faults.found) > 100:
@@ -202,7 +202,8 @@ def _ends_intervals(timeline: Timeline, kind: Kind | None, name: str, notes: lis
         return timeline.ends
     times_ns = timeline.utc_ns
     first_ns, last_ns = int(times_ns.min()), int(times_ns.max())
-    step_ns = typical_step_ns(np.unique(times_ns[:100_000]))
+    early_ns = np.sort(times_ns[:100_000])
+    step_ns = typical_step_ns(early_ns[np.diff(early_ns, prepend=first_ns - 1) > 0])
     is_sampled = kind in ("frequency", "signal") and step_ns < 5 * MINUTE
     if is_sampled or not 0 < step_ns <= HOUR:
         return False

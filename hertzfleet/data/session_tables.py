@@ -8,13 +8,14 @@ import numpy as np
 
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.data.calendars import place_in_utc, settle_day_order
+from hertzfleet.data.date_text import NO_OFFSET, Form
 from hertzfleet.data.decimals import Reading
 from hertzfleet.data.filters import keep_rows, nothing_kept
 from hertzfleet.data.instants import DAY, HOUR, MINUTE, NO_TIME, SECOND
 from hertzfleet.data.layout import Grid
 from hertzfleet.data.quantities import value_candidates
 from hertzfleet.data.sources import SessionSource
-from hertzfleet.data.stamps import NO_OFFSET, Form, Stamps, parse_stamps
+from hertzfleet.data.stamps import Stamps, parse_stamps
 from hertzfleet.data.tables import Table, first_piece, number_fault, time_fault
 from hertzfleet.data.time_columns import Role, TimeColumns, roles_of
 from hertzfleet.data.timeline import file_zone, with_row_zones, zone_in_column
@@ -57,7 +58,7 @@ class SessionTable:
 
 def holds_sessions(grid: Grid) -> bool:
     """Whether rows have energy and two times, and are not just a meter's consecutive intervals."""
-    table = first_piece(grid)
+    table, _ = first_piece(grid)
     found = roles_of(table, [])
     times = [c for role in (Role.STAMP, Role.DATE, Role.CLOCK) for c in found.get(role, [])]
     arrivals, departures = _matching(table, times, _ARRIVAL), _matching(table, times, _DEPARTURE)

@@ -1,16 +1,12 @@
 """Dates and times as they are written, before their day order and zone are settled.
 
-ISO text goes through Arrow. Any other text is cut at its first colon: a long column has few
-distinct halves, so each is parsed once.
+Arrow reads ISO text and plain clocks. Any other text is cut at its first colon: a long column has
+few distinct halves, so each is parsed once.
 """
 
 import re
-import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from datetime import date
-from enum import IntEnum
-from functools import lru_cache
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pyarrow as pa
@@ -18,67 +14,22 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hertzfleet.arrays import Flags, Floats, Ints
+from hertzfleet.data.date_text import (
+    NO_OFFSET,
+    YEAR_LAST,
+    Form,
+    in_usual_form,
+    parse_date,
+    parse_head,
+    parse_tail,
+)
 from hertzfleet.data.decimals import is_missing, try_cast
 from hertzfleet.data.instants import DAY, FIRST_YEAR, HOUR, LAST_YEAR, MINUTE, NO_TIME, SECOND
-from hertzfleet.data.wording import name_key
-from hertzfleet.data.zones import stated_offset_minutes
 
-NO_OFFSET, UNKNOWN_ZONE = 10_000, 10_001
 _EARLIEST, _LATEST = (
     int(np.datetime64(str(y), "ns").view(np.int64)) for y in (FIRST_YEAR, LAST_YEAR)
 )
 _SPREADSHEET_DAYS_TO_1970 = 25_569
-
-_MONTHS = (
-    "jan|ene|gen",
-    "feb|fev",
-    "mar|mrz|maer|mrt",
-    "apr|avr|abr",
-    "may|mai|maj|mei|mag",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aou|ago",
-    "sep|set",
-    "oct|okt|ott|out",
-    "nov",
-    "dec|dez|des|dic",
-)
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
-_HEAD = re.compile(
-    r"(?:(?P<date>.*?\w)\.?(?:[\s,_]+|T|\s+-\s+|\s+(?:at|kl\.?)\s+))?(?P<hour>\d\d?)"
-)
-_TAIL = re.compile(
-    r"(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
-    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?(?:\s*(?:uhr|h)\b)?"
-    r"\s*\(?(?P<zone>(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,5})?\)?(?:\[[\w/]+\])?"
-    r"(?:\s*(?:\s-|[–~/]|\sto|\sbis)\s*\d.*:.*)?",  # the end of an interval
-    re.IGNORECASE,
-)
-_YEAR_LAST = re.compile(r"([A-Za-z ]+\d\d?) ([\d:.]+(?: [A-Z]+)?) (\d{4})")  # Wed Mar 12 23:00 2025
-# Forms without a colon, and how to give them one.
-_REWRITES = [
-    (re.compile(pattern, re.IGNORECASE), replacement)
-    for pattern, replacement in (
-        (r"(\d{8})[T _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)\s*([a-z]*|[+-]\d+)", r"\1 \2:\3:\4\5"),
-        (r"(\d{8})[T _-]?(\d\d)(\d\d)\s*([a-z]*|[+-]\d+)", r"\1 \2:\3\4"),
-        (r"(.{6,}[ T_]\d\d?)[.-](\d\d)[.-](\d\d)", r"\1:\2:\3"),
-        (r"(.{6,}[ T]\d\d?)[.h](\d\d)", r"\1:\2"),
-        (r"(\d\d?)h(\d\d)", r"\1:\2"),
-        (r"(\d\d)\s*-\s*\d\d", r"\1:00"),
-        (r"(\S{8,}[ T]\d\d?|\d\d?(?= ?[ap]m))\s*([ap]m|z)?", r"\1:00 \2"),
-        (r"(.+)", r"\1 00:00"),
-    )
-]
-
-
-class Form(IntEnum):
-    BLANK = 0
-    UNREADABLE = 1
-    CLOCK = 2  # a time of day alone
-    PLAIN = 3  # the order of day and month is not in doubt
-    DAY_FIRST = 4  # such as 13/01/2025
-    MONTH_FIRST = 5  # such as 01/13/2025
-    EITHER = 6  # such as 01/02/2025, held as day first
 
 
 @dataclass(frozen=True)
@@ -111,13 +62,6 @@ class Stamps:
         return Stamps(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def form_of(text: str) -> Form:
-    if not 4 <= len(text) <= 100 or not any(map(str.isdigit, text)):
-        return Form.UNREADABLE
-    head, _, tail = _in_usual_form(text).partition(":")
-    return _parse_head(head)[0] if _parse_tail(tail) else Form.UNREADABLE
-
-
 def parse_stamps(cells: pa.Array) -> Stamps:
     """Read a column of text, of timestamps, or of numbers that stand for times."""
     if pa.types.is_timestamp(cells.type):
@@ -126,12 +70,15 @@ def parse_stamps(cells: pa.Array) -> Stamps:
         return _from_numbers(cells)
     head = cells[:50].to_pylist()
     # Arrow would take the end of the interval 00:00-00:15 for an offset.
-    has_varying_ends = (
-        len({text[-5:] for text in head if text[-6:-5] == "-" and text[-3] == ":"}) > 1
-    )
-    for zone in [None] if has_varying_ends else [None, "UTC"]:
+    ends = {text[-5:] for text in head if text[-6:-5] == "-" and text[-3] == ":"}
+    for zone in [None] if len(ends) > 1 else [None, "UTC"]:
         if (cast := try_cast(cells, pa.timestamp("ns", zone))) is not None:
             return _from_timestamps(cast)
+    if len(set(head)) < len(head) / 2:
+        encoded = cells.dictionary_encode()
+        return parse_stamps(encoded.dictionary)[encoded.indices.to_numpy()]
+    if head and (stamps := _from_even_text(cells)):
+        return stamps
     cells = pc.utf8_trim_whitespace(cells)
     if re.fullmatch(r"\d+(\.\d+)?", next(filter(None, cells[:100].to_pylist()), "")):
         return _from_numerals(cells)
@@ -217,18 +164,40 @@ def _from_compact(numbers: Floats, blank: Flags) -> Stamps:
     return stamps
 
 
+def _from_even_text(cells: pa.Array) -> Stamps | None:
+    """Dates of one width, or none, before a 24-hour clock: Arrow reads the clock."""
+    date_text, space, _ = cells[0].as_py().rpartition(" ")
+    width = len(date_text.encode())
+    raw = cells.view(pa.binary())
+    on_first_day = pc.binary_replace_slice(raw, 0, width, "1970-01-01" if space else "1970-01-01 ")
+    # A cut through a letter of several bytes leaves text that the cast refuses.
+    clocks = try_cast(on_first_day.view(pa.string()), pa.timestamp("ns"))
+    if clocks is None or pc.min(pc.binary_length(on_first_day)).as_py() < len("1970-01-01 00:00"):
+        return None
+    clock_ns = clocks.cast(pa.int64()).to_numpy()
+    if not space:
+        return replace(Stamps.of(clock_ns), forms=np.full(len(cells), Form.CLOCK, np.int8))
+    dates = pc.run_end_encode(pc.binary_slice(raw, 0, width))
+    days = np.array([parse_date(text.decode().strip()) for text in dates.values.to_pylist()])
+    if (days[:, 0] == Form.UNREADABLE).any():
+        return None
+    lengths = np.diff(dates.run_ends.to_numpy(), prepend=0)
+    stamps = Stamps.of(np.repeat(days[:, 1] * DAY, lengths) + clock_ns)
+    return replace(stamps, forms=np.repeat(days[:, 0].astype(np.int8), lengths))
+
+
 def _from_text(cells: pa.Array) -> Stamps:
     has_colons = pc.all(pc.match_substring(cells, ":")).as_py()
-    if not has_colons or _YEAR_LAST.fullmatch(cells[0].as_py()):
+    if not has_colons or YEAR_LAST.fullmatch(cells[0].as_py()):
         encoded = cells.dictionary_encode()
-        rewritten = [_in_usual_form(text) for text in encoded.dictionary.to_pylist()]
+        rewritten = [in_usual_form(text) for text in encoded.dictionary.to_pylist()]
         cells = pa.array(rewritten, pa.string()).take(encoded.indices)
     halves = pc.split_pattern(cells, ":", max_splits=1)
     heads, tails = (pc.list_element(halves, half).dictionary_encode() for half in (0, 1))
     unreadable = (-1, 0, NO_OFFSET)
-    head_table = np.array([_parse_head(text) for text in heads.dictionary.to_pylist()], np.int64)
+    head_table = np.array([parse_head(text) for text in heads.dictionary.to_pylist()], np.int64)
     tail_table = np.array(
-        [_parse_tail(text) or unreadable for text in tails.dictionary.to_pylist()], np.int64
+        [parse_tail(text) or unreadable for text in tails.dictionary.to_pylist()], np.int64
     )
     forms, day, hour = head_table.reshape(-1, 3).T[:, heads.indices.to_numpy()]
     past_hour_ns, half, offsets = tail_table.reshape(-1, 3).T[:, tails.indices.to_numpy()]
@@ -246,74 +215,3 @@ def _all_intervals(wall_ns: Ints, offsets: Ints) -> bool:
     """Whether differing "offsets" all lie the same time after their stamps, as ends would."""
     lengths = (-offsets[:50] - wall_ns[:50] // MINUTE) % 1440
     return len(set(offsets[:50].tolist())) > 1 and len(set(lengths.tolist())) == 1
-
-
-def _in_usual_form(text: str) -> str:
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
-    if ":" in text:
-        year_last = _YEAR_LAST.fullmatch(text)
-        return year_last.expand(r"\1 \3 \2") if year_last else text
-    if is_missing(text):
-        return ":"
-    for pattern, replacement in _REWRITES:
-        if match := pattern.fullmatch(text):
-            return match.expand(replacement)
-    return "?:"
-
-
-@lru_cache(maxsize=2**14)
-def _parse_head(text: str) -> tuple[Form, int, int]:
-    """The form, the day since 1970 and the hour of all that precedes the first colon."""
-    match = _HEAD.fullmatch(text)
-    if match is None or int(match["hour"]) > 24:
-        return Form.UNREADABLE if text else Form.BLANK, 0, 0
-    form, day = _parse_date(match["date"]) if match["date"] else (Form.CLOCK, 0)
-    return form, day, int(match["hour"])
-
-
-@lru_cache(maxsize=2**16)
-def _parse_tail(text: str) -> tuple[int, int, int] | None:
-    """Nanoseconds past the hour, the half of the day (0 none, 1 AM, 2 PM) and the offset."""
-    match = _TAIL.fullmatch(text.strip())
-    if match is None:
-        return None
-    past_hour_ns = int(match["minute"]) * MINUTE + int(match["second"] or 0) * SECOND
-    past_hour_ns += int((match["fraction"] or "").ljust(9, "0")[:9])
-    offset = stated_offset_minutes(match["zone"]) if match["zone"] else NO_OFFSET
-    half = " ap".index((match["half"] or " ").lower())
-    return past_hour_ns, half, UNKNOWN_ZONE if offset is None else offset
-
-
-def _parse_date(text: str) -> tuple[Form, int]:
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|[年月日년월일]", " ", _WEEKDAY.sub("", text))
-    if re.fullmatch(r"\d{8}", text):
-        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    parts = re.findall(r"[0-9]+|[^\W\d_]+", text)
-    named = [part for part in parts if not part.isdecimal()]
-    numbers = [part for part in parts if part.isdecimal()]
-    if len(parts) != 3 or len(named) > 1 or re.search(r"[,;|\t]", "" if named else text):
-        return Form.UNREADABLE, 0
-    if named:
-        months = [n for n, names in enumerate(_MONTHS, 1) if re.match(names, name_key(named[0]))]
-        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        return _date(Form.PLAIN, year, months[0] if months else 0, int(day))
-    if len(numbers[0]) == 4:
-        return _date(Form.PLAIN, numbers[0], int(numbers[1]), int(numbers[2]))
-    first, second = int(numbers[0]), int(numbers[1])
-    if second > 12:
-        return _date(Form.MONTH_FIRST, numbers[2], first, second)
-    # No country writes the month first with dots.
-    form = Form.DAY_FIRST if first > 12 else Form.PLAIN if "." in text else Form.EITHER
-    return _date(form, numbers[2], second, first)
-
-
-def _date(form: Form, year_text: str, month: int, day: int) -> tuple[Form, int]:
-    year = int(year_text)
-    if len(year_text) == 2:
-        year += 2000 if year < 70 else 1900
-    try:
-        days = (date(year, month, day) - date(1970, 1, 1)).days
-    except (ValueError, OverflowError):
-        return Form.UNREADABLE, 0
-    return (form, days) if FIRST_YEAR <= year < LAST_YEAR else (Form.UNREADABLE, 0)

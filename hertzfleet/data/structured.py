@@ -5,7 +5,9 @@ import json
 import re
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
+from functools import cache
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -84,7 +86,7 @@ def json_grids(content: Content, expect: Collection[str]) -> list[Grid]:
     for path, table in found:
         name = f"{content.name} ({path})" if len(found) > 1 else content.name
         if isinstance(table, dict):
-            grids.append(_columns_grid(name, path, table, expect, "item"))
+            grids.append(_json_grid(name, path, table, expect))
         else:
             grids.append(_rows_grid(name, path, table, expect))
     return grids
@@ -133,6 +135,11 @@ def _column(cells: Sequence[Any]) -> pa.Array:
             return _simple(pa.array([None if cell == "" else cell for cell in cells]))
         except (OverflowError, pa.ArrowInvalid):
             pass  # whole numbers too long for Arrow, which text can hold
+    if types == {str}:
+        with suppress(UnicodeEncodeError):
+            return pa.array(cells, pa.string())
+    if types == {date}:
+        return _simple(pa.array(cells))
     texts = [cell_text(cell) for cell in cells]
     if float in types:
         # Among text, a typed 1.234 must not be mistaken for a thousand and more.
@@ -163,27 +170,20 @@ def _rows_grid(name: str, part: str, rows: list[list[Any]], expect: Collection[s
     texts = [[cell_text(cell) for cell in row] for row in rows[:ROWS_EXAMINED]]
     header = find_header(name, texts, expect, "")
 
-    def blocks() -> Iterator[Block]:
+    @cache
+    def block() -> Block:
         body = rows[header.first_data_row :]
         columns = list(zip_longest(*body))
         columns += [(None,) * len(body)] * (len(header.names) - len(columns))
-        yield [_column(column) for column in columns[: len(header.names)]]
+        return [_column(column) for column in columns[: len(header.names)]]
 
-    built: list[Block] = []
-
-    def built_once() -> Iterator[Block]:
-        built.extend(() if built else blocks())
-        return iter(built)
-
-    return Grid(name, header, built_once, part)
+    return Grid(name, header, lambda: iter([block()]), part)
 
 
-def _columns_grid(
-    name: str, part: str, columns: Columns, expect: Collection[str], row_word: str
-) -> Grid:
+def _json_grid(name: str, part: str, columns: Columns, expect: Collection[str]) -> Grid:
     block = [_column(cells) for cells in columns.values()]
     header = plain_header(name, list(columns), expect)
-    return Grid(name, header, lambda: iter([block]), part, row_word=row_word, has_margins=False)
+    return Grid(name, header, lambda: iter([block]), part, row_word="item", has_margins=False)
 
 
 def _check_workbook_size(name: str, packed: bytes) -> None:

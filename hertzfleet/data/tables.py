@@ -12,13 +12,14 @@ import pyarrow.compute as pc
 
 from hertzfleet.arrays import Flags, Floats, Ints
 from hertzfleet.data.calendars import place_in_utc, settle_day_order
+from hertzfleet.data.date_text import Form
 from hertzfleet.data.decimals import Numbers, Reading, marks_shown, parse_numbers
 from hertzfleet.data.delimited import in_threads
 from hertzfleet.data.files import MOST_BYTES_HELD, check_shape, check_size
 from hertzfleet.data.formats import choose_grids
 from hertzfleet.data.instants import NO_TIME
 from hertzfleet.data.layout import Block, Grid, is_footer
-from hertzfleet.data.stamps import Form, parse_stamps
+from hertzfleet.data.stamps import parse_stamps
 from hertzfleet.data.structured import cell_text, frame_grid
 from hertzfleet.data.wording import MOST_ROWS_NAMED, counted, listed, name_key, quoted
 from hertzfleet.data.zones import zone_in_label, zone_named
@@ -88,7 +89,8 @@ class Table:
         """The column's first cells that are not blank."""
         cells = self.cells[column]
         for head in (cells[: 2 * most], cells):
-            filled = head.filter(pa.array(~_blank(head)))
+            blank = _blank(head)
+            filled = head.take(np.flatnonzero(~blank)) if blank.any() else head
             if len(filled) >= most:
                 break
         return filled[:most]
@@ -99,7 +101,7 @@ class Table:
         if shown:
             return next(iter(shown)) if len(shown) == 1 else None
         # Points group thousands only where commas mark decimals, which calls for semicolons.
-        has_commas = any("," in text for text in _texts(self.examples(column)))
+        has_commas = any("," in str(cell) for cell in self.examples(column).to_pylist())
         return None if has_commas or self.grid.separator == ";" else "."
 
     def parse(self, column: str, mark: str | None) -> Numbers:
@@ -168,7 +170,7 @@ class Table:
     def _marks_in(self, column: str, most: int) -> set[str]:
         if not pa.types.is_string(self.cells[column].type):
             return set()
-        return marks_shown(set(_texts(self.examples(column, most))))
+        return marks_shown(map(str.strip, self.examples(column, most).to_pylist()))
 
     @cached_property
     def _marks_in_table(self) -> set[str]:
@@ -198,13 +200,12 @@ def whole_table(grid: Grid) -> Table:
     return Table(grid, _without_unused(cells), row_numbers)
 
 
-def first_piece(grid: Grid) -> Table:
-    """The first few megabytes of a table: all of it, unless it is very long."""
-    item = next(_numbered(grid), None)
-    if item is None:
-        return whole_table(grid)
-    piece = _tidy(grid, *item)
-    return Table(grid, _without_unused(piece.cells), piece.row_numbers)
+def first_piece(grid: Grid) -> tuple[Table, bool]:
+    """The first few megabytes of a table, and whether that is all of it."""
+    for block, first_row, is_last in _numbered(grid):
+        piece = _tidy(grid, block, first_row, is_last)
+        return Table(grid, _without_unused(piece.cells), piece.row_numbers), is_last
+    return whole_table(grid), True
 
 
 def map_pieces(grid: Grid, work: Callable[[Table], Result]) -> Iterator[Result]:
@@ -315,11 +316,10 @@ def _row(block: Block, row: int) -> Sequence[str]:
 
 
 def _blank(cells: pa.Array) -> Flags:
-    if pa.types.is_string(cells.type):
-        flags = pc.or_(pc.equal(pc.binary_length(cells), 0), pc.utf8_is_space(cells))
-    else:
-        flags = cells.is_null()
-    return flags.to_numpy(zero_copy_only=False)
+    if not pa.types.is_string(cells.type):
+        return cells.is_null().to_numpy(zero_copy_only=False)
+    is_empty = pc.binary_length(cells).to_numpy() == 0
+    return is_empty | pc.utf8_is_space(cells).to_numpy(zero_copy_only=False)
 
 
 def _texts(cells: pa.Array) -> list[str]:

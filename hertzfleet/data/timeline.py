@@ -14,16 +14,10 @@ from hertzfleet.data.calendars import (
     second_passings,
     settle_day_order,
 )
+from hertzfleet.data.date_text import NO_OFFSET, UNKNOWN_ZONE, Form
 from hertzfleet.data.instants import DAY, HOUR, MINUTE, SECOND, say_duration
 from hertzfleet.data.sources import SeriesSource
-from hertzfleet.data.stamps import (
-    NO_OFFSET,
-    UNKNOWN_ZONE,
-    Form,
-    Stamps,
-    from_calendar,
-    parse_stamps,
-)
+from hertzfleet.data.stamps import Stamps, from_calendar, parse_stamps
 from hertzfleet.data.tables import Table
 from hertzfleet.data.time_columns import END_NAME, NUMBERED, Role, TimeColumns, elapsed_unit_ns
 from hertzfleet.data.wording import UnsettledError, mentions

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from hertzfleet.data.date_text import Form, form_of
 from hertzfleet.data.instants import SECOND
 from hertzfleet.data.layout import Grid
-from hertzfleet.data.stamps import Form, form_of, parse_stamps
+from hertzfleet.data.stamps import parse_stamps
 from hertzfleet.data.structured import cell_text
 from hertzfleet.data.tables import Table, whole_table
 from hertzfleet.data.time_columns import Role, TimeColumns, elapsed_unit_ns, roles_of
