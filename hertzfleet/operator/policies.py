@@ -1,7 +1,8 @@
 """Policies: what the operator adds to the current slot's cost, to value the slots after it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from hertzfleet.operator import samples
 from hertzfleet.operator.costs import FrequencyCost, Objective, hinges
 from hertzfleet.operator.settings import OperatorSettings
 from hertzfleet.settings import TimeSettings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A plan is only as exact as its gap, so it may miss the band by this share and still count.
+PLAN_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,24 @@ class Situation:
     def rng(self) -> np.random.Generator:
         """A fresh generator that gives the same draws whenever this slot is run."""
         return np.random.default_rng([self.seed, self.slot])
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a policy adds to a run's summary."""
+
+    figures: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def judge_risk(settings: OperatorSettings, excess_rate: float, slots: int) -> Verdict:
+    """The risk that was promised, against the share of slots that left the band."""
+    warning = (
+        f"The residual left the band in {round(excess_rate * slots)} of {slots} slots "
+        f"({excess_rate:.1%}), more than operator.risk = {settings.risk:g} allows. That takes more "
+        "energy or power, a wider band, or an excess cost that outweighs the devices' costs."
+    )
+    return Verdict({"promised_risk": settings.risk}, [warning] * bool(excess_rate > settings.risk))
 
 
 class Policy:
@@ -76,6 +101,10 @@ class Policy:
     def figures(self, situation: Situation, total_kw: Floats) -> dict[str, float]:
         """Further columns for the `slots` table, given the planned regulation."""
         return {}
+
+    def summary(self, slots: "pd.DataFrame", excess_rate: float) -> Verdict:
+        """Further summary keys and warnings, from the finished `slots` table."""
+        return Verdict()
 
 
 class Myopic(Policy):
@@ -131,6 +160,42 @@ class Chance(Policy):
             return hinges([], [], [], [])
         low_hz, high_hz = self._envelope_hz(situation)
         return self.objective.excess_cost(np.arange(1, situation.horizon), low_hz, high_hz)
+
+    def figures(self, situation: Situation, total_kw: Floats) -> dict[str, float]:
+        """The narrowest band that any plan could hold in every sample, and that this plan does."""
+        if situation.horizon == 1:
+            return {"needed_band_hz": np.nan, "planned_band_hz": np.nan}
+        low_hz, high_hz = self._envelope_hz(situation)
+        planned_hz = total_kw[1:] / self.objective.bias_kw_per_hz
+        return {
+            "needed_band_hz": float(np.max(high_hz - low_hz) / 2),
+            "planned_band_hz": float(np.max([high_hz - planned_hz, planned_hz - low_hz])),
+        }
+
+    def summary(self, slots: "pd.DataFrame", excess_rate: float) -> Verdict:
+        risk = judge_risk(self.settings, excess_rate, len(slots))
+        planned = slots.dropna(subset="planned_band_hz")
+        is_met = planned.planned_band_hz <= (1 + PLAN_TOLERANCE) * self.objective.band_hz
+        figures = {"chance_met_rate": is_met.mean(), "needed_band_hz": planned.needed_band_hz.max()}
+        unmet = [] if is_met.all() else [self._say_unmet(planned[~is_met], len(planned))]
+        return Verdict(risk.figures | figures, unmet + risk.warnings)
+
+    def _say_unmet(self, unmet: "pd.DataFrame", plans: int) -> str:
+        needed_hz, band_hz = unmet.needed_band_hz.max(), self.objective.band_hz
+        fact = (
+            f"The chance constraint was not met in {len(unmet)} of {plans} plans, which therefore "
+            f"do not carry its promise of a risk of {self.settings.risk:g}."
+        )
+        if needed_hz > band_hz:
+            return (
+                f"{fact} No fleet can meet it: it fixes power before the deviation is seen, which "
+                f"needs operator.band_hz = {needed_hz:.3g} and not {band_hz:g}. "
+                'operator.policy = "reserve" responds after each deviation instead.'
+            )
+        return (
+            f"{fact} The band is wide enough, but the devices or the feeder lack the power or "
+            "energy, or the devices' costs outweigh operator.excess_cost_per_hz_h."
+        )
 
     def _envelope_hz(self, situation: Situation) -> tuple[Floats, Floats]:
         later_slots = situation.horizon - 1

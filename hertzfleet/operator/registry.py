@@ -1,5 +1,11 @@
 """Policies by the name that a scenario uses."""
 
 from hertzfleet.operator.policies import Chance, Myopic, Perfect, Policy
+from hertzfleet.operator.reserve import Reserve
 
-POLICIES: dict[str, type[Policy]] = {"chance": Chance, "myopic": Myopic, "perfect": Perfect}
+POLICIES: dict[str, type[Policy]] = {
+    "chance": Chance,
+    "myopic": Myopic,
+    "perfect": Perfect,
+    "reserve": Reserve,
+}

@@ -11,7 +11,8 @@ class OperatorSettings(Section):
     """What the operator minimises, and how it finds the prices."""
 
     policy: str = Field(
-        "chance", description="How later slots are valued: `chance`, `myopic` or `perfect`."
+        "chance",
+        description="How later slots are valued: `chance`, `myopic`, `perfect` or `reserve`.",
     )
     method: Literal["newton", "subgradient", "central"] = Field(
         "newton", description="How prices are found. All three solve the same problem."
@@ -20,7 +21,11 @@ class OperatorSettings(Section):
     deviation_cost_per_hz_h: float = Field(ge=0, description="κ: the cost of any residual.")
     excess_cost_per_hz_h: float = Field(ge=0, description="ρ: the further cost outside the band.")
     risk: float = Field(
-        0.05, gt=0, lt=1, description="σ: the accepted probability of leaving the band."
+        0.05,
+        gt=0,
+        lt=1,
+        description="σ: the accepted probability of leaving the band: anywhere in a plan's later "
+        "slots for `chance`, and in a slot for `reserve`.",
     )
     confidence: float = Field(
         0.99, gt=0, lt=1, description="1 − δ: how sure the samples make that probability."

@@ -61,7 +61,9 @@ class RegulationStudy(Study):
         regulator = Regulator
         if scenario.operator.method == "central":
             from hertzfleet.sims.regulation.central import CentralRegulator as regulator
-        self._regulator = regulator(self._site, self._duty, self._crew, scenario.seed)
+        self._regulator = regulator(
+            self._site, self._duty, self._crew, scenario.seed, scenario.faults
+        )
 
     def step(self, index: int, progress: Progress) -> Step:
         result = self._regulator.regulate(index, progress)
@@ -95,12 +97,19 @@ class RegulationStudy(Study):
 
     def finish(self, run: Run) -> Outcome:
         slots, slot_h = run.table("slots"), self._scenario.time.slot_h
+        regulation = summary.regulation_summary(slots, self._duty.policy.objective, slot_h)
+        verdict = self._duty.policy.summary(slots, regulation["excess_rate"])
         figures = {
             "slots": self.steps,
             "devices": self.devices,
-            **summary.regulation_summary(slots, self._duty.policy.objective, slot_h),
+            **regulation,
+            **verdict.figures,
             **summary.feeder_summary(slots, slot_h),
             "seconds": slots.seconds.sum(),
         }
-        warnings = [*summary.regulation_warnings(slots), *summary.site_warnings(slots)]
+        warnings = [
+            *verdict.warnings,
+            *summary.regulation_warnings(slots),
+            *summary.site_warnings(slots),
+        ]
         return Outcome(figures, {"devices": self._tables.devices(self.state())}, warnings)
