@@ -81,6 +81,32 @@ def sweep(
     return driver.run(lambda results: write_sweep_page(results, log.note))
 
 
+def resume(
+    folder: str | PathLike[str],
+    *,
+    backend: str | None = None,
+    address: str | None = None,
+    actors: int | None = None,
+    verbosity: int = 1,
+) -> Run:
+    """Continue a run that stopped, to the results that it would have had undisturbed.
+
+    Args:
+        folder: The run folder. One that has finished is returned as it is.
+        backend: `"ray"` or `"inline"`. Default: as the run had it.
+        address: A Ray cluster to join. Default: the Ray that is running, or else a local one.
+        actors: How many actors share the devices.
+        verbosity: As for `run`.
+
+    Raises:
+        InputError: If the scenario or an input has changed, or the run is still going.
+        RunError: If the run could not finish. It can be resumed again.
+    """
+    from hertzfleet.sims.resuming import resume_folder
+
+    return resume_folder(Path(folder).expanduser(), backend, address, actors, _log(verbosity))
+
+
 def open_run(folder: str | PathLike[str]) -> Run:
     """Open the results in a run folder."""
     return Run(folder)

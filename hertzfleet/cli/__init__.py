@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import typer
 
-from hertzfleet.cli import files, running, sweeping
+from hertzfleet.cli import cluster, files, running, sweeping
 from hertzfleet.errors import InputError, RunError
 
 app = typer.Typer(
@@ -22,11 +22,14 @@ for command, example in [
     (running.run, "run ieee37 --set operator.policy=perfect --out runs/perfect"),
     (running.check, "check my-study/scenario.toml"),
     (sweeping.sweep, "sweep ieee37 --vary operator.policy=myopic,perfect --vary seed=1..3"),
+    (cluster.resume, "resume runs/perfect"),
+    (cluster.scale, "scale ieee37 --devices 1k,10k,100k --actors 1,2"),
     (files.examples, "examples ieee37 --copy my-study"),
     (files.inspect, "inspect frequency.csv --set column=FREQ_MEAN_HZ"),
     (files.export, "export runs/perfect --out tables"),
 ]:
     app.command(epilog=f"\b\nExample: hertzfleet {example}")(command)
+app.add_typer(cluster.node, name="node")
 
 
 def main() -> None:

@@ -1,58 +1,143 @@
-"""The clock: steps a study, and records each step."""
+"""The clock: steps a study, records each step, and carries on when an actor is lost."""
 
+from collections.abc import Callable
+from dataclasses import asdict
 from time import perf_counter
+from typing import TypeVar
 
-from hertzfleet.sims.progress import Progress
+import numpy as np
+
+from hertzfleet.errors import RunError
+from hertzfleet.sims.backend import ActorLostError, Backend
+from hertzfleet.sims.live import LiveBoard
 from hertzfleet.sims.recorder import Recorder
+from hertzfleet.sims.runs import Run
 from hertzfleet.sims.signals import uninterrupted
-from hertzfleet.sims.study import State, Step, Study
+from hertzfleet.sims.study import Outcome, State, Step, Study
+from hertzfleet.sims.timing import Timing
 
 # Quick steps are written in batches, so that storage stays a small part of the time.
 COMMIT_EVERY_S = 1.0
+MOST_RECOVERIES_IN_A_STEP = 3
+
+Result = TypeVar("Result")
 
 
 class Clock:
-    def __init__(self, study: Study, recorder: Recorder, progress: Progress) -> None:
+    def __init__(
+        self, study: Study, backend: Backend, recorder: Recorder, board: LiveBoard
+    ) -> None:
         self._study = study
+        self._backend = backend
         self._recorder = recorder
-        self._progress = progress
+        self._board = board
         self._steps_done = recorder.steps_done
-        self._state: State = {}
-        self._committed_at = perf_counter()
+        self._state = recorder.read_checkpoint()  # after the last step; None before the first
+        self._timing = Timing(**recorder.manifest.get("timing", {}))
+        self._has_started = False
         self._is_recording = False
 
-    def run(self) -> None:
+    def start(self, actors: int | None) -> None:
+        """Bring up the study's actors, in the state that the folder has reached."""
+        self._actors = actors
+        self._surviving(lambda: None if self._has_started else self._take_up())
+        self._committed_at = perf_counter()
+
+    def run(self, until: int) -> None:
+        self._board.phase = "stepping"
         try:
-            while self._steps_done < self._study.steps:
+            while self._steps_done < until:
                 self._tick()
         finally:
             # After a failed write the buffered rows are incomplete, and must not be committed.
             if self._steps_done > self._recorder.steps_done and not self._is_recording:
                 with uninterrupted():
-                    self._recorder.write_checkpoint(self._steps_done, self._state)
-                    self._recorder.commit(self._steps_done)
+                    began = perf_counter()
+                    self._recorder.write_checkpoint(self._steps_done, self._state or {})
+                    self._recorder.write_parts()
+                    self._timing.storage_s += perf_counter() - began
+                    self._commit()
+
+    def finish(self) -> Outcome:
+        self._board.phase = "finishing"
+        return self._surviving(lambda: self._study.finish(Run(self._recorder.folder)))
+
+    def _take_up(self) -> None:
+        if not self._has_started or self._state is None:
+            self._study.start(self._backend, self._actors)
+        places = self._backend.places()
+        if self._state is not None:
+            self._study.restore(_copied(self._state))
+        self._recorder.update(actors=places)
+        self._has_started = True
+
+    def _surviving(self, work: Callable[[], Result]) -> Result:
+        """Do `work`, and do it again from the last step's state whenever an actor is lost."""
+        for recoveries in range(MOST_RECOVERIES_IN_A_STEP + 1):
+            try:
+                if recoveries:
+                    self._recover()
+                return work()
+            except ActorLostError as error:
+                loss = error
+                self._tell("lost", str(loss))
+        raise RunError(
+            f"{loss} After {MOST_RECOVERIES_IN_A_STEP} recoveries in one {self._study.step_name}, "
+            "the run gives up. Check the memory, and HERTZFLEET_SILENCE_S."
+        ) from loss
+
+    def _recover(self) -> None:
+        phase, self._board.phase = self._board.phase, "recovering"
+        try:
+            replaced = self._backend.replace_lost()
+            self._take_up()
+        finally:
+            self._board.phase = phase
+        self._board.forget_rounds()
+        done = f"{self._steps_done} of {self._study.steps} {self._study.step_name}s"
+        self._tell("replaced", f"Replaced {', '.join(replaced)}. Going on after {done}.")
+
+    def _tell(self, kind: str, text: str) -> None:
+        self._board.note(text)
+        self._recorder.add_event(kind, text, self._steps_done, actors=self._backend.health())
 
     def _tick(self) -> None:
-        began = perf_counter()
-        step = self._study.step(self._steps_done, self._progress)
-        state = self._study.state()
+        step, state, began = self._surviving(self._step)
         with uninterrupted():
             self._is_recording = True
             seconds = self._record(step, state, began)
             self._is_recording = False
-        self._progress.step({**step.headline, "seconds": f"{seconds:.3f}"})
+        self._board.step({**step.headline, "seconds": f"{seconds:.3f}"})
+
+    def _step(self) -> tuple[Step, State, float]:
+        began, self._backend.timing = perf_counter(), Timing()
+        step = self._study.step(self._steps_done, self._board)
+        return step, _copied(self._study.state()), began
 
     def _record(self, step: Step, state: State, began: float) -> float:
-        recorder, timed = self._recorder, self._study.step_table
+        recorder, timed, timing = self._recorder, self._study.step_table, self._backend.timing
+        storing_from = perf_counter()
+        timing.driver_s = max(storing_from - began - timing.total_s, 0)
         self._steps_done, self._state = self._steps_done + 1, state
-        is_due = perf_counter() - self._committed_at >= COMMIT_EVERY_S
+        is_due = storing_from - self._committed_at >= COMMIT_EVERY_S
         recorder.add({name: rows for name, rows in step.tables.items() if name != timed})
         if is_due:
             recorder.write_parts(but=timed)
             recorder.write_checkpoint(self._steps_done, state)
         seconds = perf_counter() - began
+        timing.storage_s = began + seconds - storing_from
+        self._timing.add(timing)
         recorder.add({timed: {**step.tables[timed], "seconds": seconds}})
         if is_due:
-            recorder.commit(self._steps_done)
-            self._committed_at = perf_counter()
+            self._commit()
         return seconds
+
+    def _commit(self) -> None:
+        timing, actors = asdict(self._timing), self._backend.health()
+        self._recorder.commit(self._steps_done, timing=timing, actors=actors)
+        self._committed_at = perf_counter()
+
+
+def _copied(state: State) -> State:
+    """A study may go on to change its arrays in place, which must not reach the kept state."""
+    return {name: np.array(values) for name, values in state.items()}

@@ -13,15 +13,18 @@ import tomli_w
 
 from hertzfleet.errors import InputError
 from hertzfleet.sims import runs
+from hertzfleet.sims.recorder import replacing
 from hertzfleet.sims.scenario import Scenario
 from hertzfleet.sims.study import Study
 
 
 def check_free(out: Path) -> None:
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        is_unfinished = (out / runs.MANIFEST).exists() and not (out / runs.SUMMARY).exists()
         raise InputError(
             f"{out}: is already in use, and a run never overwrites anything. "
             "Give --out a new or empty folder."
+            + (" `hertzfleet resume` continues the run that is there." if is_unfinished else "")
         )
 
 
@@ -59,7 +62,8 @@ def package_versions() -> dict[str, str]:
 def write_scenario(folder: Path, scenario: Scenario) -> None:
     """The keys that were set, with overrides applied and paths made absolute."""
     keys = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    (folder / runs.SCENARIO).write_text(tomli_w.dumps(keys), encoding="utf-8")
+    with replacing(folder / runs.SCENARIO) as file:
+        tomli_w.dump(keys, file)
 
 
 def new_manifest(name: str, scenario: Scenario, study: Study) -> dict[str, Any]:
@@ -77,4 +81,5 @@ def new_manifest(name: str, scenario: Scenario, study: Study) -> dict[str, Any]:
         "inputs": {str(path): file_hash(path) for path in study.input_files},
         "versions": package_versions(),
         "notes": study.notes,
+        "events": [],
     }

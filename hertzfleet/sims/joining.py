@@ -15,14 +15,13 @@ from hertzfleet.errors import InputError
 
 DEFAULT_PORT = 6379
 ANSWER_WITHIN_S = 5
-TOKEN_RECIPE = 'export RAY_AUTH_TOKEN="$(python3 -c \'import secrets; print(secrets.token_hex())\')"'
+TOKEN_RECIPE = "export RAY_AUTH_TOKEN=$(openssl rand -hex 32)"
 
 
 @dataclass(frozen=True)
 class ClusterNode:
     id: str
     host: str
-    ip: str
     cpus: float
     memory_bytes: float
 
@@ -37,7 +36,7 @@ class Cluster:
 def inspect_cluster(address: str) -> Cluster:
     """Check that the cluster answers, takes our token and runs our versions of Ray and Python."""
     head, own_ip = reach(address)
-    from ray._raylet import GcsClient
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
     from ray.exceptions import AuthenticationError, RayError
 
     patience = {
@@ -57,7 +56,12 @@ def inspect_cluster(address: str) -> Cluster:
                 f"head. Give the head's own port, which is usually {DEFAULT_PORT}."
             ) from None
     _check_versions(address, json.loads(versions or "{}"))
-    return Cluster(head, own_ip, [_as_node(node) for node in nodes if node.state == node.ALIVE])
+    alive = [
+        _node(node.node_id.hex(), node.node_manager_hostname, node.resources_total)
+        for node in nodes
+        if node.state == node.ALIVE
+    ]
+    return Cluster(head, own_ip, alive)
 
 
 def reach(address: str) -> tuple[str, str]:
@@ -103,7 +107,7 @@ def ray_settings(settings: Mapping[str, str]) -> Iterator[None]:
 
 
 def forget_settings() -> None:
-    from ray._raylet import AuthenticationTokenLoader, Config
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
     Config.initialize("")
     AuthenticationTokenLoader.instance().reset_cache()
@@ -164,12 +168,13 @@ def _check_versions(address: str, theirs: Mapping[str, str]) -> None:
         raise InputError(*faults)
 
 
-def _as_node(info: Any) -> ClusterNode:
-    resources = info.resources_total
-    return ClusterNode(
-        info.node_id.hex(),
-        info.node_manager_hostname,
-        info.node_manager_address,
-        resources.get("CPU", 0),
-        resources.get("memory", 0) + resources.get("object_store_memory", 0),
-    )
+def as_node(entry: Mapping[str, Any]) -> ClusterNode | None:
+    """An entry of `ray.nodes()`, or None if that node is dead."""
+    if not entry["Alive"]:
+        return None
+    return _node(entry["NodeID"], entry["NodeManagerHostname"], entry["Resources"])
+
+
+def _node(node_id: str, host: str, resources: Mapping[str, float]) -> ClusterNode:
+    memory_bytes = resources.get("memory", 0) + resources.get("object_store_memory", 0)
+    return ClusterNode(node_id, host, resources.get("CPU", 0), memory_bytes)

@@ -14,7 +14,7 @@ from dataclasses import asdict, dataclass
 from typing import IO
 
 from hertzfleet.errors import InputError, RunError
-from hertzfleet.sims import joining
+from hertzfleet.sims import joining, room
 from hertzfleet.sims.signals import uninterrupted
 
 LOOPBACK = "127.0.0.1"
@@ -81,6 +81,25 @@ def node_process(spec: NodeSpec, token: Mapping[str, str]) -> Iterator[NodeProce
 
 def is_connected() -> bool:
     return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
+def check_ray(address: str | None, actors: int | None) -> None:
+    """Check that the Ray which a run would use can be had, and has room for its actors."""
+    if is_connected():
+        joined = sys.modules["ray"].get_runtime_context().gcs_address
+        if address and address != "auto" and joining.reach(address)[0] != joined:
+            raise InputError(
+                f"address {address}: this process is connected to the Ray at {joined} already. "
+                "Leave the address out, or call ray.shutdown() first."
+            )
+        nodes = [node for node in map(joining.as_node, sys.modules["ray"].nodes()) if node]
+    elif address:
+        nodes = joining.inspect_cluster(address).nodes
+    else:
+        room.check_room(actors, room.free_memory_bytes(), "this machine")
+        return
+    if memory_bytes := sum(node.memory_bytes for node in nodes if node.cpus):
+        room.check_room(actors, memory_bytes, "the cluster")
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from hertzfleet.sims.launcher import NodeSpec
 
 # A socket's path holds about 100 bytes, and the launcher and Ray add 85 to this folder's.
 LONGEST_TEMPORARY_FOLDER_BYTES = 16
-RAY_TUNING = {
+RAY_TUNING: dict[str, Any] = {
     "max_direct_call_object_size": 2**21,  # a round's slopes travel in the reply itself
     "task_events_report_interval_ms": 0,
     "enable_metrics_collection": False,
@@ -72,6 +72,9 @@ def _start(spec: NodeSpec, home: Path) -> Any:
         def start_api_server(self, **_: object) -> None:  # type: ignore[override]
             """Skip the process that serves the dashboard and sends usage reports."""
 
+        def start_log_monitor(self) -> None:
+            """Skip the process that forwards output: actors return what they print."""
+
     is_head = spec.head_address is None
     parameters = RayParams(
         node_ip_address=spec.host,
@@ -82,7 +85,6 @@ def _start(spec: NodeSpec, home: Path) -> Any:
         num_gpus=0,
         temp_dir=str(home),
         no_monitor=True,  # the autoscaler
-        include_log_monitor=False,  # actors return what they print
         _system_config=RAY_TUNING if is_head else None,
     )
     return LeanNode(parameters, head=is_head, shutdown_at_exit=False, spawn_reaper=True)

@@ -67,19 +67,9 @@ class Nodes:
             joining.reach(self._head)  # Ray itself would wait for a minute, then end the process
         except InputError:
             raise RunError(f"Ray's head at {self._head} is gone.") from None
-        alive = {entry["NodeID"]: entry for entry in ray.nodes() if entry["Alive"]}
-        if self.own_id not in alive:
+        nodes = [node for node in map(joining.as_node, ray.nodes()) if node]
+        if self.own_id not in {node.id for node in nodes}:
             raise RunError("Ray's node on this machine is gone.")
-        nodes = [
-            ClusterNode(
-                node_id,
-                entry["NodeManagerHostname"],
-                entry["NodeManagerAddress"],
-                entry["Resources"].get("CPU", 0),
-                sum(entry["Resources"].get(kind, 0) for kind in ("memory", "object_store_memory")),
-            )
-            for node_id, entry in alive.items()
-        ]
         usable = [node for node in nodes if node.cpus > 0 and node.id not in self._shunned]
         return sorted(usable, key=lambda node: (-node.cpus, node.host, node.id))
 

@@ -8,10 +8,11 @@ import json
 import math
 import os
 import shutil
+import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from datetime import datetime
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +20,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hertzfleet.errors import InputError
 from hertzfleet.sims import runs
+from hertzfleet.sims.locks import LOCK
 from hertzfleet.sims.study import State, Tables
 
 TIME_TYPE = pa.timestamp("ns", tz="UTC")
@@ -37,6 +40,16 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _sync(folder: Path) -> None:
+    """Put a folder's list of files on the disk, so that a power cut cannot undo a commit."""
+    with suppress(OSError):  # not every file system can
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def as_json(value: Any) -> Any:
@@ -89,6 +102,11 @@ class Recorder:
         write_json(self.folder / runs.MANIFEST, self.manifest | entries)
         self.manifest |= entries
 
+    def add_event(self, kind: str, text: str, steps_done: int, **entries: Any) -> None:
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        event = {"at": now, "kind": kind, "steps_done": steps_done, "text": text}
+        self.update(events=[*self.manifest.get("events", []), event], **entries)
+
     def write_whole(self, tables: Tables) -> None:
         for name, columns in tables.items():
             with replacing(self.folder / runs.TABLES / f"{name}.parquet") as file:
@@ -111,20 +129,55 @@ class Recorder:
         with replacing(checkpoint_path(self.folder, steps_done)) as file:
             np.savez(file, allow_pickle=False, **state)
 
-    def commit(self, steps_done: int) -> None:
+    def read_checkpoint(self) -> State | None:
+        if not self.steps_done:
+            return None
+        path = checkpoint_path(self.folder, self.steps_done)
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                return dict(arrays)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{path}: is missing or damaged. Restore it, or run again.") from None
+
+    def commit(self, steps_done: int, **entries: Any) -> None:
         """Make the steps so far readable. Their checkpoint must be written already."""
         self.write_parts()
+        for folder in (*self._part_folders(), self.folder / runs.TABLES, self.folder):
+            _sync(folder)
         outdated = checkpoint_path(self.folder, self.steps_done)
-        self.update(steps_done=steps_done)
+        self.update(steps_done=steps_done, **entries)
+        _sync(self.folder)
         outdated.unlink(missing_ok=True)
 
+    def drop_uncommitted(self) -> None:
+        """Remove what a stopped run wrote after its last commit, and the tables written whole."""
+        tables, kept = self.folder / runs.TABLES, checkpoint_path(self.folder, self.steps_done)
+        parts = tables.glob("*/[0-9]*.parquet")
+        for path in [
+            *(part for part in parts if int(part.stem) >= self.steps_done),
+            *(other for other in self.folder.glob("checkpoint-*.npz") if other != kept),
+            *tables.glob("*.parquet"),
+        ]:
+            path.unlink()
+
     def finish(self, summary: Mapping[str, Any]) -> None:
-        for parts in [path for path in (self.folder / runs.TABLES).iterdir() if path.is_dir()]:
-            self._join(parts.name)
-            shutil.rmtree(parts)
         write_json(self.folder / runs.SUMMARY, summary)
+        self.wrap_up()
+
+    def wrap_up(self) -> None:
+        """What is left once the summary is written. It can be done again if it is cut short."""
+        for parts in self._part_folders():
+            self._join(parts.name)
+            _sync(parts.parent)
+            shutil.rmtree(parts)
+        for draft in [*self.folder.glob(".*.draft"), *self.folder.glob("*/.*.draft")]:
+            draft.unlink()
         self.update(status="finished")
-        checkpoint_path(self.folder, self.steps_done).unlink(missing_ok=True)
+        for leftover in [*self.folder.glob("checkpoint-*.npz"), self.folder / LOCK]:
+            leftover.unlink(missing_ok=True)
+
+    def _part_folders(self) -> list[Path]:
+        return [path for path in (self.folder / runs.TABLES).iterdir() if path.is_dir()]
 
     def _join(self, name: str) -> None:
         """Join a table's parts into one file, a part at a time."""

@@ -1,18 +1,23 @@
 """A whole run: check the input, make the folder, start the actors and run the clock."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from hertzfleet.errors import Faults, RunError
-from hertzfleet.sims import folders
+from hertzfleet.sims import folders, locks, runs
 from hertzfleet.sims.backend import check_backend, open_backend
 from hertzfleet.sims.clock import Clock
 from hertzfleet.sims.dealing import check_actor_count
 from hertzfleet.sims.documents import Document
+from hertzfleet.sims.launcher import check_ray
+from hertzfleet.sims.live import LiveBoard
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.recorder import Recorder
 from hertzfleet.sims.runs import Run
+from hertzfleet.sims.signals import uninterrupted
 from hertzfleet.sims.study import Study, prepare
 
 
@@ -24,57 +29,80 @@ class Placement:
     address: str | None = None
     actors: int | None = None
 
+    def check(self, study: Study | None) -> None:
+        """Without a study, which has then failed to load, check all that does not depend on it."""
+        check_backend(self.backend, self.address, self.actors)
+        if study is not None:
+            check_actor_count(study.devices, self.actors)
+            if self.backend == "ray" and not study.needs_one_process:
+                check_ray(self.address, self.actors)
+
 
 def run_document(
     document: Document, out: Path | None, placement: Placement, progress: Progress
 ) -> Run:
-    faults = Faults()
+    faults, study = Faults(), None
     with faults.collect():
         scenario, study = prepare(document)
-        check_actor_count(study.devices, placement.actors)
     with faults.collect():
-        check_backend(placement.backend, placement.address, placement.actors)
+        placement.check(study)
     if out is not None:
         with faults.collect():
             folders.check_free(out)
     faults.raise_any()
+    assert study is not None
 
-    folder = folders.claim_folder(out, document.name)
-    folders.write_scenario(folder, scenario)
-    recorder = Recorder(folder, folders.new_manifest(document.name, scenario, study))
-    recorder.write_whole(study.fixed_tables())
-    return carry_out(study, recorder, placement, progress)
+    manifest = folders.new_manifest(document.name, scenario, study)
+    recorder = Recorder(folders.claim_folder(out, document.name), manifest)
+    with locks.holding(recorder.folder), told_truly(study, recorder):
+        with uninterrupted():
+            folders.write_scenario(recorder.folder, scenario)
+            recorder.update(folder=str(recorder.folder.resolve()), placement=asdict(placement))
+        recorder.write_whole(study.fixed_tables())
+        return carry_out(study, recorder, placement, progress)
 
 
-def carry_out(study: Study, recorder: Recorder, placement: Placement, progress: Progress) -> Run:
-    """Run the steps that the folder lacks, and leave its status true however that ends."""
+@contextmanager
+def told_truly(study: Study, recorder: Recorder) -> Iterator[None]:
+    """However the block ends, leave the folder's status true, and say what the folder holds."""
     try:
-        _run_steps(study, recorder, placement, progress)
+        yield
     except BaseException as error:
-        is_interrupt = isinstance(error, KeyboardInterrupt)
-        with suppress(OSError):
-            recorder.update(status="interrupted" if is_interrupt else "failed")
-        kept = f"{recorder.folder} holds {recorder.steps_done} of {study.steps} {study.step_name}s."
+        if recorder.manifest["status"] == "finished":
+            raise
+        if (recorder.folder / runs.MANIFEST).exists():
+            is_interrupt = isinstance(error, KeyboardInterrupt)
+            status = "interrupted" if is_interrupt else "failed"
+            with suppress(OSError), uninterrupted():
+                recorder.add_event(status, str(error), recorder.steps_done, status=status)
+            done = f"{recorder.steps_done} of {study.steps} {study.step_name}s"
+            command = shlex.join(["hertzfleet", "resume", str(recorder.folder)])
+            kept = f"{recorder.folder} holds {done}. To go on: {command}"
+        else:
+            kept = f"{recorder.folder} holds no run. Remove it, and run again."
         if isinstance(error, OSError):
             raise RunError(f"{error.strerror or error}. {kept}") from error
         error.add_note(kept)
         raise
-    finally:
-        progress.end()
-    return Run(recorder.folder)
 
 
-def _run_steps(study: Study, recorder: Recorder, placement: Placement, progress: Progress) -> None:
+def carry_out(study: Study, recorder: Recorder, placement: Placement, progress: Progress) -> Run:
+    """Run the steps that the folder lacks, and sum up."""
     backend_name = "inline" if study.needs_one_process else placement.backend
     recorder.update(status="running", backend=backend_name)
-    progress.begin(study.describe(), study.step_name, study.steps, recorder.steps_done)
-    for note in study.notes:
-        progress.note(note)
-    with open_backend(backend_name, placement.address) as backend:
-        study.start(backend, placement.actors)
-        recorder.update(actors=backend.places())
-        Clock(study, recorder, progress).run()
-        outcome = study.finish(Run(recorder.folder))
+    with ExitStack() as stack:
+        stack.callback(progress.end)
+        progress.begin(study.describe(), study.step_name, study.steps, recorder.steps_done)
+        for note in study.notes:
+            progress.note(note)
+        backend = stack.enter_context(open_backend(backend_name, placement.address))
+        board = LiveBoard(progress, backend, recorder.steps_done)
+        stack.enter_context(board.shown_in(recorder.folder))
+        clock = Clock(study, backend, recorder, board)
+        clock.start(placement.actors)
+        clock.run(until=study.steps)
+        outcome = clock.finish()
     recorder.write_whole(outcome.tables)
     head = {"study": recorder.manifest["study"], "status": "finished"}
     recorder.finish(head | outcome.summary | {"warnings": outcome.warnings, "notes": study.notes})
+    return Run(recorder.folder)

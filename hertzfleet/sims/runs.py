@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hertzfleet.errors import InputError, suggest
+from hertzfleet.sims.locks import is_held
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +69,12 @@ class Run:
     @property
     def info(self) -> dict[str, Any]:
         """How the run was made: its scenario, inputs' hashes, versions, actors and status."""
-        return read_manifest(self.folder)
+        info = read_manifest(self.folder)
+        if info["status"] == "running" and not is_held(self.folder):
+            info = read_manifest(self.folder)  # it may have ended in between
+            if info["status"] == "running":
+                info["status"] = "killed"
+        return info
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """One slot of regulation: carrying prices and answers between the operator and the agents."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -14,6 +15,7 @@ from hertzfleet.operator.rounds import Round
 from hertzfleet.sims.crew import Crew, join_applied
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.regulation.inputs import Duty, Site
+from hertzfleet.sims.regulation.links import FaultSettings, arrivals
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,11 @@ class Regulated:
 class Regulator:
     """Only relays: it neither adds up answers nor looks into them."""
 
-    def __init__(self, site: Site, duty: Duty, crew: Crew, seed: int) -> None:
+    def __init__(
+        self, site: Site, duty: Duty, crew: Crew, seed: int, faults: FaultSettings | None = None
+    ) -> None:
         self._site, self._duty, self._crew = site, duty, crew
+        self._seed, self._faults = seed, faults
         self._operator = crew.backend.spawn(
             "operator", self._operator_class(), duty.policy, duty.history_hz, site.network, seed
         )
@@ -74,8 +79,16 @@ class Regulator:
     ) -> tuple[Clearing, list[Applied]]:
         crew, backend = self._crew, self._crew.backend
         prices = backend.call(self._operator, "open_slot", observation, outlooks)
+        is_in_time = self._arrivals(observation.slot)
         while prices is not None:
-            record, prices = backend.call(self._operator, "hear", crew.ask("respond", prices))
+            responses = crew.ask("respond", prices) if next(is_in_time) else None
+            record, prices = backend.call(self._operator, "hear", responses)
             log(record)
         clearing = backend.call(self._operator, "close_slot")
         return clearing, crew.ask("apply", clearing.order)
+
+    def _arrivals(self, slot: int) -> Iterator[bool]:
+        """For each round, whether every answer is in by its deadline."""
+        if self._faults is None:
+            return itertools.repeat(True)
+        return arrivals(self._faults, len(self._site.network.node_buses), self._seed, slot)

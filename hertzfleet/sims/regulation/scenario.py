@@ -1,11 +1,14 @@
 """The scenario of the regulation study."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from hertzfleet.agents.settings import FleetSettings
 from hertzfleet.data.sources import FrequencySource, LoadSource
 from hertzfleet.network.settings import NetworkSettings
 from hertzfleet.operator.settings import OperatorSettings
+from hertzfleet.sims.regulation.links import FaultSettings
 from hertzfleet.sims.scenario import Scenario
 
 
@@ -31,3 +34,10 @@ class FeederScenario(Scenario):
 class RegulationScenario(FeederScenario):
     frequency: FrequencySettings
     operator: OperatorSettings
+    faults: FaultSettings | None = None
+
+    @model_validator(mode="after")
+    def _faults_need_messages(self) -> Self:
+        if self.faults and self.operator.method == "central":
+            raise ValueError("[faults] needs rounds of messages. Choose another operator.method")
+        return self

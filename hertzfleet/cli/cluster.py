@@ -1,0 +1,138 @@
+"""Commands for long runs and for clusters."""
+
+import json
+import re
+import sys
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import hertzfleet
+from hertzfleet.cli import options
+from hertzfleet.cli.running import running, show_result
+from hertzfleet.errors import InputError, RunError
+from hertzfleet.sims.documents import find_document, parse_assignments
+
+HeadOption = Annotated[str, Option("--address", metavar="ADDRESS", help="The head's host:port.")]
+CpusOption = Annotated[
+    int | None, Option(min=0, metavar="N", help="CPUs for actors; 0 for none. Default: all.")
+]
+
+node = typer.Typer(help="Start a node of a cluster, or list the nodes.", no_args_is_help=True)
+
+
+def resume(
+    folder: options.FolderArgument,
+    backend: Annotated[
+        str | None, Option(metavar="ray|inline", help="Default: as the run had it.")
+    ] = None,
+    address: options.AddressOption = None,
+    actors: options.ActorsOption = None,
+    as_json: options.JsonOption = False,
+    verbose: options.VerboseOption = False,
+) -> None:
+    """Continue a run that was killed, interrupted or ran out of disk."""
+    with running():
+        result = hertzfleet.resume(
+            folder, backend=backend, address=address, actors=actors, verbosity=2 if verbose else 1
+        )
+    show_result(result, as_json)
+
+
+@node.command(epilog="\b\nExample: hertzfleet node head --host 10.0.0.5")
+def head(
+    host: Annotated[
+        str | None, Option(help="This machine's address for the others. Default: loopback.")
+    ] = None,
+    port: Annotated[int, Option(min=0, max=65535, help="The port that others join at.")] = 6379,
+    cpus: CpusOption = None,
+) -> None:
+    """Be the head of a cluster until Ctrl-C. Needs RAY_AUTH_TOKEN."""
+    _serve(None, host, port, cpus, "The head is up. Join it with --address {}")
+
+
+@node.command(epilog="\b\nExample: hertzfleet node worker --address 10.0.0.5:6379")
+def worker(
+    address: HeadOption,
+    host: Annotated[
+        str | None, Option(help="This machine's address. Default: the one that faces the head.")
+    ] = None,
+    port: Annotated[int, Option(min=0, max=65535, help="The node's own port; 0 for any.")] = 0,
+    cpus: CpusOption = None,
+) -> None:
+    """Lend this machine's CPUs to a cluster until Ctrl-C. Needs the head's RAY_AUTH_TOKEN."""
+    _serve(address, host, port, cpus, "This worker has joined {}")
+
+
+@node.command("list", epilog="\b\nExample: hertzfleet node list --address 10.0.0.5:6379")
+def list_nodes(address: HeadOption) -> None:
+    """List a cluster's live nodes."""
+    from hertzfleet.report.terminal import printable
+    from hertzfleet.sims.joining import inspect_cluster
+
+    for found in sorted(inspect_cluster(address).nodes, key=lambda found: found.host):
+        memory = f"{found.memory_bytes / 1e9:6.1f} GB"
+        print(printable(f"{found.id[:8]}  {found.cpus:4g} CPUs  {memory}  {found.host}"))
+
+
+def _serve(head: str | None, host: str | None, port: int, cpus: int | None, news: str) -> None:
+    from hertzfleet.sims.launcher import serve_node
+
+    with suppress(KeyboardInterrupt):
+        serve_node(head, host, port, cpus, lambda at: print(news.format(at), flush=True))
+
+
+def scale(
+    scenario: options.ScenarioArgument,
+    devices: Annotated[
+        str, Option(metavar="N,N,...", help="Fleet sizes; 10k is 10000.")
+    ] = "1k,10k,100k",
+    actors: Annotated[str, Option(metavar="N,N,...", help="Numbers of agent actors.")] = "1,2",
+    nodes: Annotated[
+        str | None, Option(metavar="N,N,...", help="Numbers of nodes to use. Default: all.")
+    ] = None,
+    slots: Annotated[int, Option(min=1, metavar="N", help="Time the first N slots.")] = 3,
+    out: options.OutOption = None,
+    assignments: options.SetOption = None,
+    backend: options.BackendOption = "ray",
+    address: options.AddressOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Measure strong and weak scaling, fit a cost model, and project larger clusters."""
+    from hertzfleet.report.scaling import Scaling
+    from hertzfleet.report.terminal import TerminalLog, printable
+    from hertzfleet.sims import scaling
+    from hertzfleet.sims.runner import Placement
+
+    sizes = scaling.sizes_to_time(
+        _counts("--devices", devices), _counts("--actors", actors), _counts("--nodes", nodes)
+    )
+    document = find_document(scenario).with_overrides(parse_assignments(assignments or []))
+    with running():
+        experiment = scaling.Experiment(document, sizes, Placement(backend, address), slots)
+        folder = experiment.claim_folder(out)
+        result = Scaling.of(experiment.describe(), experiment.measure(TerminalLog()), backend)
+    print(json.dumps(result.facts(), indent=2) if as_json else "\n" + result.text())
+    try:
+        result.write(folder)
+    except OSError as error:
+        raise RunError(f"{folder}: cannot be written ({error.strerror}).") from None
+    where = printable(f"\nThe table and the plots are in {folder.absolute()}")
+    print(where, file=sys.stderr if as_json else None)
+
+
+def _counts(option: str, text: str | None) -> list[int]:
+    """`1000,10k,1e5,1M` as numbers."""
+    counts = []
+    for word in [] if text is None else re.split(r"[,\s]+", text.strip(", ").lower()):
+        found = re.fullmatch(r"([1-9][0-9]{0,8})(k|m|e[0-8])?", word.replace("_", ""))
+        if not found:
+            raise InputError(
+                f'{option} {text}: "{word}" is not a count. Write whole numbers from 1, with '
+                "commas between them and none inside, such as 1000,10k,1M."
+            )
+        exponent = {None: "0", "k": "3", "m": "6"}.get(found[2]) or found[2][1:]
+        counts.append(int(found[1]) * 10 ** int(exponent))
+    return counts

@@ -1,0 +1,95 @@
+"""A model of a step's time, fitted to measurements, checked on others, and projected."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from hertzfleet.arrays import Floats
+
+# Each part is a sum of these terms with non-negative coefficients. R is rounds, N devices,
+# A actors, and P the actors that can compute at once.
+TERMS = {
+    "agents_s": ("R·A/P", "R·N/P"),
+    "operator_s": ("R", "R·A"),
+    "messages_s": ("R", "R·A", "N"),
+    "storage_s": ("1", "N"),
+    "driver_s": ("1", "N"),
+}
+PROJECTED_CPUS = (4, 16, 64, 256)
+PROJECTED_GROWTH = (1, 10)  # times the largest measured fleet
+
+
+def _terms(table: pd.DataFrame, names: tuple[str, ...]) -> Floats:
+    rounds, devices, actors = table.rounds, table.devices, table.actors
+    parallel = np.minimum(actors, table.cpus)
+    values = {
+        "1": np.ones(len(table)),
+        "N": devices,
+        "R": rounds,
+        "R·A": rounds * actors,
+        "R·A/P": rounds * actors / parallel,
+        "R·N/P": rounds * devices / parallel,
+    }
+    return np.array([values[name] for name in names], dtype=float).T
+
+
+@dataclass(frozen=True)
+class CostModel:
+    coefficients_s: dict[str, dict[str, float]]  # by part, then by term
+    rounds: float  # of the largest fleet that it was fitted to, which it assumes for any other
+
+    @classmethod
+    def fit(cls, measured: pd.DataFrame) -> "CostModel":
+        """Least squares on errors relative to each run's whole time, so small runs count too."""
+        weight = 1 / measured.seconds.to_numpy()
+        coefficients = {}
+        for part, names in TERMS.items():
+            terms = _terms(measured, names) * weight[:, None]
+            scale = np.linalg.norm(terms, axis=0)
+            fitted = nnls(terms / scale, measured[part].to_numpy() * weight)[0] / scale
+            coefficients[part] = dict(zip(names, fitted.tolist(), strict=True))
+        largest = measured[measured.devices == measured.devices.max()]
+        return cls(coefficients, float(largest.rounds.mean()))
+
+    def predict(self, sizes: pd.DataFrame) -> pd.DataFrame:
+        """The parts and their sum, from `devices`, `actors` and `cpus` alone."""
+        sizes = sizes[["devices", "actors", "cpus"]].assign(rounds=self.rounds)
+        parts = {
+            part: _terms(sizes, tuple(terms)) @ np.array(list(terms.values()))
+            for part, terms in self.coefficients_s.items()
+        }
+        return sizes.assign(**parts, seconds=sum(parts.values()))
+
+    def formulas(self) -> dict[str, str]:
+        return {
+            part: " + ".join(
+                f"{value:.3g} {term}".removesuffix(" 1") for term, value in terms.items() if value
+            )
+            or "0"
+            for part, terms in self.coefficients_s.items()
+        }
+
+
+def held_out_check(measured: pd.DataFrame) -> pd.DataFrame:
+    """Predict the largest fleet's runs from the smaller ones alone. Needs three fleet sizes."""
+    table = measured.assign(predicted_s=np.nan, error=np.nan)
+    if measured.devices.nunique() >= 3:
+        is_held_out = measured.devices == measured.devices.max()
+        model = CostModel.fit(measured[~is_held_out])
+        table["predicted_s"] = model.predict(measured[is_held_out]).seconds
+        table["error"] = table.predicted_s / table.seconds - 1
+    return table
+
+
+def project(model: CostModel, measured: pd.DataFrame) -> pd.DataFrame:
+    """Larger clusters than were measured, with one actor for each CPU."""
+    most_cpus = np.minimum(measured.actors, measured.cpus).max()
+    sizes = [
+        {"devices": growth * int(measured.devices.max()), "actors": cpus, "cpus": cpus}
+        for growth in PROJECTED_GROWTH
+        for cpus in [cpus for cpus in PROJECTED_CPUS if cpus > most_cpus] or [2 * most_cpus]
+        if cpus <= growth * measured.devices.max()
+    ]
+    return model.predict(pd.DataFrame(sizes, columns=["devices", "actors", "cpus"]))

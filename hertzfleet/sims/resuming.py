@@ -1,0 +1,130 @@
+"""Continuing a run that stopped, from its last commit."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from hertzfleet.errors import InputError, RunError
+from hertzfleet.sims import folders, locks, runs
+from hertzfleet.sims.documents import find_document
+from hertzfleet.sims.live import LIVE
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.recorder import Recorder, as_json
+from hertzfleet.sims.runner import Placement, carry_out, told_truly
+from hertzfleet.sims.runs import Run
+from hertzfleet.sims.study import Study, prepare
+
+REMEDY = "Restore it, or start a new run."
+
+
+def resume_folder(
+    folder: Path, backend: str | None, address: str | None, actors: int | None, progress: Progress
+) -> Run:
+    if (folder / runs.TABLES).is_dir() and not (folder / runs.MANIFEST).exists():
+        raise InputError(f"{folder}: has no {runs.MANIFEST}, so no run began there. Run again.")
+    if runs.read_manifest(folder)["status"] == "finished":
+        progress.note("This run has finished already.")
+        return Run(folder)
+    with locks.holding(folder):
+        recorder = Recorder(folder, runs.read_manifest(folder))
+        if (folder / runs.SUMMARY).exists():
+            return _wrap_up(recorder)
+        placement = _placement(recorder.manifest, backend, address, actors)
+        study = _prepare_again(folder, recorder.manifest)
+        placement.check(study)
+        recorder.read_checkpoint()
+        news = _news(recorder.manifest, study)
+        with told_truly(study, recorder):
+            recorder.drop_uncommitted()
+            recorder.write_whole(study.fixed_tables())
+            recorder.add_event("resumed", news, recorder.steps_done, placement=asdict(placement))
+            progress.note(news)
+            return carry_out(study, recorder, placement, progress)
+
+
+def _wrap_up(recorder: Recorder) -> Run:
+    try:
+        (recorder.folder / LIVE).unlink(missing_ok=True)
+        recorder.wrap_up()
+    except OSError as error:
+        raise RunError(f"{recorder.folder}: {error.strerror or error}. Resume again.") from error
+    return Run(recorder.folder)
+
+
+def _placement(
+    manifest: Mapping[str, Any], backend: str | None, address: str | None, actors: int | None
+) -> Placement:
+    """As before unless told otherwise, except that a cluster must be named again."""
+    before = Placement(**manifest.get("placement", {}))
+    if actors is None and address == before.address:
+        actors = before.actors
+    return Placement(backend or ("ray" if address else before.backend), address, actors)
+
+
+def _prepare_again(folder: Path, manifest: Mapping[str, Any]) -> Study:
+    """The study as it was, or InputError with everything that has changed since."""
+    version = folders.package_versions()["hertzfleet"]
+    if (before := manifest["versions"]["hertzfleet"]) != version:
+        raise InputError(
+            f"{folder}: was begun by Hertzfleet {before}, and this is {version}. "
+            "Resume it with that version, or start a new run."
+        )
+    moves = _find_inputs(folder, manifest)
+    document = find_document(folder / runs.SCENARIO)
+    scenario, study = prepare(replace(document, keys=_moved(document.keys, moves)))
+    keys = as_json(scenario.model_dump(mode="json"))
+    faults = [
+        f"{document.label}, {key}: has changed since the run began. {REMEDY}"
+        for key in _differences(_moved(manifest["scenario"], moves), keys)
+    ]
+    faults += [
+        f"{path}: is not a file that the run began with. {REMEDY}"
+        for path in study.input_files
+        if str(path) not in moves.values() and not faults
+    ]
+    if faults:
+        raise InputError(*faults)
+    return study
+
+
+def _find_inputs(folder: Path, manifest: Mapping[str, Any]) -> dict[str, str]:
+    """Where each input is now: in its old place, or moved along with the run folder."""
+    found, faults = {}, []
+    for name, digest in manifest["inputs"].items():
+        beside = folder.resolve() / os.path.relpath(name, manifest.get("folder", folder))
+        present = [path for path in (Path(name), beside.resolve()) if os.access(path, os.R_OK)]
+        same = (path for path in present if path.is_file() and folders.file_hash(path) == digest)
+        if path := next(same, None):
+            found[name] = str(path)
+        elif present:
+            faults.append(f"{present[0]}: has changed since the run began. {REMEDY}")
+        else:
+            faults.append(f"{name}: the run needs this file, which is gone. {REMEDY}")
+    if faults:
+        raise InputError(*faults)
+    return found
+
+
+def _moved(keys: Any, moves: Mapping[str, str]) -> Any:
+    if isinstance(keys, dict):
+        return {key: _moved(value, moves) for key, value in keys.items()}
+    if isinstance(keys, list):
+        return [_moved(value, moves) for value in keys]
+    return moves.get(keys, keys) if isinstance(keys, str) else keys
+
+
+def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(now, dict):
+        for name in before | now:
+            yield from _differences(before.get(name), now.get(name), f"{key}.{name}".lstrip("."))
+    elif before != now:
+        yield key
+
+
+def _news(manifest: Mapping[str, Any], study: Study) -> str:
+    text = f"Resumed after {manifest['steps_done']} of {study.steps} {study.step_name}s."
+    if changed := list(_differences(manifest["versions"], folders.package_versions())):
+        text += f" Versions have changed, so the last digits may differ: {', '.join(changed)}."
+    return text
