@@ -20,6 +20,8 @@ from hertzfleet.sims.validation import validate
 # Named, not imported, so that a run loads only the study that it uses.
 STUDIES = {
     "regulation": "hertzfleet.sims.regulation.study:RegulationStudy",
+    "market": "hertzfleet.sims.market.study:MarketStudy",
+    "aggregator": "hertzfleet.sims.aggregator.study:AggregatorStudy",
 }
 
 # Table name -> column name -> an array, or one value for all rows. A DataFrame will do for one.

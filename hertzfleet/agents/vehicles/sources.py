@@ -1,0 +1,136 @@
+"""A scenario's vehicles and loads as devices, in the run and on the days before it."""
+
+from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta
+from itertools import count, islice, takewhile
+
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.vehicles import daily
+from hertzfleet.agents.vehicles.daily import epoch_h
+from hertzfleet.agents.vehicles.recorded import read_recording
+from hertzfleet.agents.vehicles.settings import DailyLoad, VehicleSettings
+from hertzfleet.agents.vehicles.visits import Storage, Visits, as_fleet
+from hertzfleet.data.zones import zone_named
+from hertzfleet.errors import InputError
+from hertzfleet.settings import TimeSettings
+
+# Offers for a day close at noon on the day before, when that day is not over yet.
+LEAST_LAG_DAYS = 2
+DAY_AHEAD_LEAD_H = 12
+
+
+class VehicleSource:
+    """Reads its file once, when it is built. Hours count from the run's start."""
+
+    def __init__(
+        self,
+        settings: VehicleSettings,
+        time: TimeSettings,
+        seed: int,
+        buses: tuple[str, ...] = ("",),
+        disruption_cost_per_kwh: float = 0.1,
+        loss_cost_per_kwh: float = 0.1,
+    ) -> None:
+        self._settings, self._seed, self._buses = settings, seed, buses
+        self._run_h = time.slots * time.slot_h
+        self.recording = read_recording(settings) if settings.file else None
+        stated_zone = zone_named(settings.timezone or "UTC")
+        self._zone = self.recording.zone if self.recording else stated_zone
+        start = settings.start or time.start
+        self._start_h = epoch_h(start if start.tzinfo else start.replace(tzinfo=stated_zone))
+        self._storage = Storage(
+            settings.capacity_kwh,
+            settings.soc_min,
+            settings.soc_departure,
+            settings.efficiency,
+            settings.discharge,
+            disruption_cost_per_kwh,
+            loss_cost_per_kwh,
+        )
+
+    def fleet(self) -> Fleet:
+        """A device for each stay that reaches into the run."""
+        visits = self._visits(self._start_h, self._start_h + self._run_h)
+        if not len(visits):
+            raise InputError(self._nobody_comes())
+        fleet = as_fleet(visits, self._storage, self._start_h, self._buses)
+        return replace(fleet, notes=tuple(self._notes()))
+
+    def earlier_fleets(self, from_h: float, hours: float, most: int) -> list[Fleet]:
+        """The same hours on the latest days that are known a day ahead. Each starts at hour 0."""
+        begin = datetime.fromtimestamp(3600 * (self._start_h + from_h), self._zone)
+        days = (begin - timedelta(days=lag) for lag in count(LEAST_LAG_DAYS))
+        if self.recording is None or self._settings.count:
+            starts_h = [epoch_h(day) for day in islice(days, most)]
+            return [self._window(start_h, hours, known_by_h=None) for start_h in starts_h]
+        first_h = self.recording.visits.arrival_h.min()
+        recorded = list(takewhile(lambda day: epoch_h(day) + hours / 2 > first_h, days))
+        alike = [day for day in recorded if _is_weekend(day, hours) == _is_weekend(begin, hours)]
+        chosen = alike if len(alike) > 1 else recorded
+        known_by_h = epoch_h(begin) - DAY_AHEAD_LEAD_H
+        return [self._window(epoch_h(day), hours, known_by_h) for day in chosen[:most]]
+
+    def _window(self, start_h: float, hours: float, known_by_h: float | None) -> Fleet:
+        visits = self._visits(start_h, start_h + hours)
+        if known_by_h is not None:
+            visits = visits.take(visits.departure_h <= known_by_h)
+        return as_fleet(visits, self._storage, start_h, self._buses)
+
+    def _visits(self, start_h: float, end_h: float) -> Visits:
+        longest_h = daily.DEPARTURE_RANGE_H[1]
+        if self.recording is not None:
+            pool = self.recording.visits
+            if not self._settings.count:
+                return pool.during(start_h, end_h)
+            longest_h = 24 + (pool.departure_h - pool.arrival_h).max()
+        days = daily.days_before(start_h, end_h, longest_h, self._zone)
+        return Visits.join([self._draw(day).during(start_h, end_h) for day in days])
+
+    def _draw(self, day: date) -> Visits:
+        if self.recording is None:
+            return daily.home_visits(self._settings, day, self._zone, self._seed)
+        pool, hour_of_day = self.recording.visits, self.recording.hour_of_day
+        stays = self._settings.count or 0
+        return daily.resampled_visits(pool, hour_of_day, stays, day, self._zone, self._seed)
+
+    def _notes(self) -> list[str]:
+        stays = self._settings.count
+        if self.recording is None:
+            return [f"Vehicles are synthetic: {stays:,} that charge at home, on {self._zone} time."]
+        drawn = f"Vehicles are synthetic: {stays or 0:,} stays a day, from {self.recording.name}."
+        return [*self.recording.notes, *([drawn] if stays else [])]
+
+    def _nobody_comes(self) -> str:
+        span = f"from {_say(self._start_h)} to {_say(self._start_h + self._run_h)}"
+        if self.recording is None or self._settings.count:
+            return (
+                f"fleet.vehicles: no car is plugged in {span}. "
+                "Change `time.start`, `time.slots` or the vehicles' `timezone`."
+            )
+        visits = self.recording.visits
+        return (
+            f"{self.recording.name} has sessions from {_say(visits.arrival_h.min())} to "
+            f"{_say(visits.departure_h.max())}, but none in the run, {span}. "
+            "Set `start`, beside `file`, to where in the file the run begins."
+        )
+
+
+def load_as_fleet(load: DailyLoad, time: TimeSettings, bus: str, efficiency: float) -> Fleet:
+    """A device for each day of a load.
+
+    Its store is a count of the energy drawn, which may be kept in any unit. Scaling it by the
+    fleet's charging efficiency lets one efficiency serve for the summed bounds.
+    """
+    start_h = epoch_h(time.start)
+    end_h = start_h + time.slots * time.slot_h
+    days = daily.days_before(start_h, end_h, 48, UTC)
+    visits = Visits.join([daily.load_visit(load, day) for day in days]).during(start_h, end_h)
+    return as_fleet(visits, Storage(0, 0, 1, efficiency, False, 1, 0), start_h, (bus,))
+
+
+def _is_weekend(begin: datetime, hours: float) -> bool:
+    return (begin + timedelta(hours=hours / 2)).weekday() >= 5
+
+
+def _say(hour: float) -> str:
+    return f"{datetime.fromtimestamp(3600 * hour, UTC):%Y-%m-%dT%H:%MZ}"

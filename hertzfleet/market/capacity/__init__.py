@@ -1,0 +1,1 @@
+"""Offering regulation capacity, as in paper E: signals, offers, scores and settlement."""

@@ -1,0 +1,101 @@
+"""The aggregator's offers under each strategy. It never sees the signal that is replayed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hertzfleet.agents.vehicles.bounds import Bounds, Span, sum_bounds
+from hertzfleet.agents.vehicles.envelope import Envelope, Tally
+from hertzfleet.market.capacity.chance import Caution, Risks
+from hertzfleet.market.capacity.day_ahead import plan_day
+from hertzfleet.market.capacity.expected import DAY_H, Knowledge
+from hertzfleet.market.capacity.hour_ahead import Offer, plan_hour, simulate_stored_kwh
+from hertzfleet.market.capacity.plans import FleetForecast, Outlook, Terms
+from hertzfleet.market.capacity.settings import AggregatorSettings
+from hertzfleet.market.capacity.settlement import Commitment, DayPlan
+from hertzfleet.market.capacity.signals import HourlySignal
+
+_STREAM = 0xB1D  # keeps these draws apart from others made from the same seed
+
+
+class Bidder:
+    """Its answers follow from their arguments alone, so it has no state to save."""
+
+    def __init__(
+        self, settings: AggregatorSettings, knowledge: Knowledge, tally: Tally, seed: int
+    ) -> None:
+        self._knowledge, self._tally, self._seed = knowledge, tally, seed
+        strategy, history = settings.strategy, knowledge.history
+        self._on_averages = strategy == "deterministic"
+        self._typical = history.hours.typical(1 if self._on_averages else settings.scenarios)
+        self._caution = {
+            "deterministic": Caution(),
+            "robust": Caution(worst_case=True),
+        }.get(strategy, Caution.at_risk(settings.risk, history.divergence))
+        self._terms = Terms(
+            *((1.0, 1.0) if strategy == "ignore_efficiency" else knowledge.efficiencies),
+            settings.degradation_cost_per_kwh,
+            settings.deviation_fee_per_kwh,
+        )
+        self._fleets_by_day: dict[int, list[Envelope]] = {}
+
+    def plan_day(self, day: int) -> DayPlan:
+        """The day-ahead offers, for devices that have charged steadily until the day starts."""
+        first = DAY_H * day
+        span = Span(first, min(DAY_H, len(self._knowledge.prices.energy) - first))
+        scenarios = [
+            sum_bounds(devices, devices.steady_kwh(first), span, self._tally)
+            for devices in self._fleets(day)
+        ]
+        outlook = self._outlook(first, self._forecast(scenarios, span))
+        return plan_day(outlook, worst_case=self._caution.worst_case)
+
+    def commit(
+        self, hour: int, plan: DayPlan, span: Span, known: Bounds, under_way: Commitment | None
+    ) -> Commitment:
+        """The offer for `hour`, made as the span starts: when the hour `under_way` does.
+
+        `known` bounds the devices that are plugged in then. Later arrivals are forecast.
+        """
+        scenarios = []
+        for devices in self._fleets(hour // DAY_H):
+            coming = devices.take(devices.arrival_h > span.from_h)
+            scenarios.append(known + sum_bounds(coming, coming.initial_kwh, span, self._tally))
+        fleet, history = self._forecast(scenarios, span), self._knowledge.history
+        stored_before = np.zeros(1)
+        if under_way is not None:
+            running = Offer(under_way.offer_kw, under_way.baseline_kw)
+            stored_before = simulate_stored_kwh(
+                running, self._possible_hours(), fleet.during(slice(1)), self._terms
+            )
+            fleet = fleet.during(slice(1, None))
+        hours = slice(hour % DAY_H, hour % DAY_H + fleet.hours)
+        most_kw, bought_kw = plan.offer_kw[hours], plan.baseline_kw[hours]
+        risks = Risks(history, fleet.during(slice(1)), stored_before, self._caution)
+        offer = plan_hour(self._outlook(hour, fleet), risks, most_kw, bought_kw)
+        return Commitment(float(most_kw[0]), float(bought_kw[0]), offer.offer_kw, offer.baseline_kw)
+
+    def _fleets(self, day: int) -> list[Envelope]:
+        if day not in self._fleets_by_day:
+            fleets, share = self._knowledge.devices.on_day(day), self._knowledge.catch_up_share
+            self._fleets_by_day = {day: [devices.slowed(share) for devices in fleets]}
+        return self._fleets_by_day[day]
+
+    def _forecast(self, scenarios: list[Bounds], span: Span) -> FleetForecast:
+        margins, efficiencies = self._knowledge.margins, self._knowledge.efficiencies
+        fleet = FleetForecast.of([margins.confine(each, span, efficiencies) for each in scenarios])
+        return fleet.expected() if self._on_averages else fleet
+
+    def _possible_hours(self) -> HourlySignal:
+        if self._caution.worst_case:
+            return HourlySignal.of(np.array([[-1.0], [1.0]]))
+        return self._typical if self._on_averages else self._knowledge.history.hours
+
+    def _outlook(self, first: int, fleet: FleetForecast) -> Outlook:
+        """In each hour every typical signal occurs once, dealt to the scenarios at random."""
+        hours, count = range(first, first + fleet.hours), len(self._typical.up)
+        deals = [np.random.default_rng([self._seed, _STREAM, h]).permutation(count) for h in hours]
+        prices = self._knowledge.prices.during(slice(hours.start, hours.stop))
+        outlook = Outlook(self._typical.take(np.column_stack(deals)), fleet, prices, self._terms)
+        # A flat history cannot show that any offer beyond the fleet's own range is safe.
+        return replace(outlook, reach=0.5) if self._knowledge.history.is_flat else outlook

@@ -1,0 +1,108 @@
+"""The four constraints on an hour's offer, E(33) to E(36), as each strategy guards them."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy import special
+
+from hertzfleet.arrays import Floats
+from hertzfleet.market.capacity.plans import FleetForecast, Terms
+from hertzfleet.market.capacity.signals import SignalHistory, adjusted_risk
+
+
+@dataclass(frozen=True)
+class Caution:
+    """How many standard deviations each constraint keeps clear, or else the worst case."""
+
+    power_sigmas: float = 0.0
+    energy_sigmas: float = 0.0
+    worst_case: bool = False
+
+    @classmethod
+    def at_risk(cls, risk: float, divergence: float) -> "Caution":
+        """√((1 − ε)/ε) for any distribution, E(44); Ψ⁻¹(1 − ε′) for one near Gaussian, E(45)."""
+        energy_sigmas = -special.ndtri(adjusted_risk(risk, divergence))
+        return cls(float(np.sqrt((1 - risk) / risk)), float(energy_sigmas))
+
+    def highest(self, samples: Floats) -> float:
+        """The value to plan on, before any deviations are added, where high is harmful."""
+        return float(samples.max() if self.worst_case else samples.mean())
+
+    def lowest(self, samples: Floats) -> float:
+        return -self.highest(-samples)
+
+
+@dataclass(frozen=True, eq=False)
+class Risks:
+    """What is uncertain about the hour on offer."""
+
+    history: SignalHistory
+    fleet: FleetForecast  # that hour alone
+    stored_before: Floats  # samples of e₀
+    caution: Caution
+
+    @property
+    def signal_range(self) -> Floats:
+        """Whose lowest and highest the strategy plans on."""
+        return np.array([-1.0, 1.0] if self.caution.worst_case else [self.history.mean])
+
+
+def power_limits(
+    baseline: cp.Expression, offer: cp.Expression, risks: Risks
+) -> list[cp.Constraint]:
+    """p⁻ + k ‖(σₛ R, σₚ)‖ ≤ P − s̄ R ≤ p⁺ − k ‖(σₛ R, σₚ)‖:  E(33), E(34) and E(44).
+
+    The spread of p± includes its change within the hour, as cars come and go.
+    """
+    caution, fleet, signal = risks.caution, risks.fleet, risks.signal_range
+
+    def margin(bound: Floats) -> cp.Expression:
+        spread = cp.hstack([risks.history.step_std * offer, _std(bound)])
+        return caution.power_sigmas * cp.norm(spread)
+
+    most = baseline - signal.min() * offer + margin(fleet.highest_kw)
+    least = baseline - signal.max() * offer - margin(fleet.lowest_kw)
+    return [most <= caution.lowest(fleet.highest_kw), least >= caution.highest(fleet.lowest_kw)]
+
+
+def energy_limits(
+    baseline: cp.Expression, offer: cp.Expression, risks: Risks, terms: Terms
+) -> list[cp.Constraint]:
+    """e₀ + ηc (P − s̄ R) ≤ e⁺  and  e₀ + min(ηc P, P/ηd) − (a s̄ + b) R ≥ e⁻:  E(35), E(36), E(45).
+
+    Here a, b = (1 ± ηc ηd)/(2 ηd); without discharge a = ηc and b = 0. The minimum covers both
+    cases of E(35), so the baseline need not keep its day-ahead sign.
+    """
+    caution, fleet, signal = risks.caution, risks.fleet, risks.signal_range
+    gain = terms.charge_efficiency
+    drain = 1 / terms.discharge_efficiency if (fleet.lowest_kw < 0).any() else gain
+    a, b = (drain + gain) / 2, (drain - gain) / 2
+    most = (
+        caution.highest(risks.stored_before)
+        + gain * (baseline - signal.min() * offer)
+        + _energy_margin(gain * offer, fleet.highest_kwh, risks)
+    )
+    least = (
+        caution.lowest(risks.stored_before)
+        + cp.minimum(gain * baseline, drain * baseline)
+        - (a * signal.max() + b) * offer
+        - _energy_margin(a * offer, fleet.lowest_kwh, risks)
+    )
+    return [most <= caution.lowest(fleet.highest_kwh), least >= caution.highest(fleet.lowest_kwh)]
+
+
+def _energy_margin(per_signal: cp.Expression, bound: Floats, risks: Risks) -> cp.Expression:
+    """k √((c R σ)² + 2 r c R σ σ₀ + σ₀² + σₑ²), where r correlates one hour with the next.
+
+    E(60) leaves the coefficient c unsquared, and takes r to be 0.
+    """
+    history, before = risks.history, _std(risks.stored_before)
+    shared = history.hourly_correlation * before
+    apart = np.sqrt(max(before**2 - shared**2, 0) + _std(bound) ** 2)
+    spread = cp.hstack([history.hourly_std * per_signal + shared, apart])
+    return risks.caution.energy_sigmas * cp.norm(spread)
+
+
+def _std(samples: Floats) -> float:
+    return float(samples.std(ddof=1)) if samples.size > 1 else 0.0

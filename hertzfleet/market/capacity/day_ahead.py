@@ -1,0 +1,70 @@
+"""The day-ahead two-stage program, E(8) to E(18)."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+from hertzfleet.errors import RunError
+from hertzfleet.market.capacity.plans import Outlook, in_each_scenario, plan_hours
+from hertzfleet.market.capacity.settlement import DayPlan
+
+MIP_GAP = 1e-3
+# Nodes, not seconds, end a hard search: the result must not depend on the machine's speed.
+MOST_NODES = 200
+
+
+def plan_day(outlook: Outlook, *, worst_case: bool = False) -> DayPlan:
+    """Choose one baseline, and an offer for each scenario. The highest is submitted, E(18)."""
+    unit_kw, hours = outlook.fleet.largest_kw, outlook.fleet.hours
+    if unit_kw <= 0:
+        return DayPlan(np.zeros(hours), np.zeros(hours), 0.0)
+    outlook = outlook.normalised()
+    baseline = cp.Variable(hours)
+    offers = cp.Variable(outlook.signal.up.shape, nonneg=True)
+    day = plan_hours(baseline, offers, 0.0, outlook, binary=True)
+    constraints = day.constraints
+    if worst_case:
+        firm = cp.Variable(hours, nonneg=True)
+        constraints += [offers <= in_each_scenario(firm, outlook)]
+        constraints += _survives_any_signal(baseline, firm, outlook)
+    premium = (outlook.prices.energy - outlook.prices.real_time) @ baseline
+    gap = _solve(cp.Problem(cp.Maximize(day.profit - premium), constraints))
+    offer = np.asarray(offers.value).max(axis=0).clip(0)
+    return DayPlan(unit_kw * offer, unit_kw * np.asarray(baseline.value), gap)
+
+
+def _survives_any_signal(
+    baseline: cp.Expression, offer: cp.Expression, outlook: Outlook
+) -> list[cp.Constraint]:
+    """p⁻ ≤ P ∓ R ≤ p⁺ and e⁻ ≤ Σ stored(P ∓ R) ≤ e⁺, in the worst scenario of the fleet.
+
+    The signal may sit at either end all day, and the baseline may not answer it. Only the hours
+    with an offer must hold, since the baseline is free to make good in the others.
+    """
+    fleet, terms = outlook.fleet, outlook.terms
+    offering = cp.Variable(fleet.hours, boolean=True)
+    idle = 1 - offering
+    least, most = baseline - offer, baseline + offer
+    drained = cp.minimum(terms.charge_efficiency * least, least / terms.discharge_efficiency)
+    # |P| ≤ 1 and R ≤ 1 in normalised units, which bounds what an idle hour can need.
+    slack = np.arange(1, fleet.hours + 1) * 3 / terms.discharge_efficiency
+    slack += np.maximum(np.abs(fleet.lowest_kwh), np.abs(fleet.highest_kwh)).max(axis=0)
+    return [
+        offer <= offering,
+        cp.abs(baseline) <= 1,
+        least >= fleet.lowest_kw.max(axis=(0, 2)) - 2 * idle,
+        most <= fleet.highest_kw.min(axis=(0, 2)) + 2 * idle,
+        cp.cumsum(drained) >= fleet.lowest_kwh.max(axis=0) - cp.multiply(slack, idle),
+        cp.cumsum(terms.charge_efficiency * most)
+        <= fleet.highest_kwh.min(axis=0) + cp.multiply(slack, idle),
+    ]
+
+
+def _solve(problem: cp.Problem) -> float:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the gap is reported
+        problem.solve(solver=cp.HIGHS, mip_rel_gap=MIP_GAP, mip_max_nodes=MOST_NODES)
+    if problem.status not in cp.settings.SOLUTION_PRESENT or not np.isfinite(problem.value):
+        raise RunError(f"The day-ahead program ended as {problem.status}.")
+    return float(problem.solver_stats.extra_stats.mip_gap) if problem.is_mixed_integer() else 0.0

@@ -1,0 +1,115 @@
+"""The hour-ahead cone program P5, on a receding horizon."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.errors import RunError
+from hertzfleet.market.capacity import chance
+from hertzfleet.market.capacity.chance import Risks
+from hertzfleet.market.capacity.plans import (
+    FleetForecast,
+    Outlook,
+    Terms,
+    in_each_scenario,
+    plan_hours,
+    regulate,
+)
+from hertzfleet.market.capacity.signals import HourlySignal
+
+# An offer below this share of the fleet's power is the solver's rounding.
+LEAST_OFFER = 1e-4
+
+
+@dataclass(frozen=True)
+class Offer:
+    offer_kw: float
+    baseline_kw: float
+
+
+def simulate_stored_kwh(
+    offer: Offer, signal: HourlySignal, fleet: FleetForecast, terms: Terms
+) -> Floats:
+    """e₀: what an hour that is already on offer would store under each of these signals."""
+    lowest_kw, highest_kw = fleet.lowest_kw.mean(), fleet.highest_kw.mean()
+    stored_kwh = np.zeros(signal.up.shape)
+    for value, hours in signal.sides:
+        power_kw = (offer.baseline_kw - value * offer.offer_kw).clip(lowest_kw, highest_kw)
+        stored_kwh += hours * terms.stored_kw(power_kw)
+    return stored_kwh.clip(fleet.lowest_kwh.mean(), fleet.highest_kwh.mean())
+
+
+def plan_hour(
+    outlook: Outlook, risks: Risks, day_ahead_offer_kw: Floats, day_ahead_baseline_kw: Floats
+) -> Offer:
+    """The offer and baseline for the outlook's first hour.
+
+    Where no baseline meets the four constraints, nothing is offered.
+    """
+    unit_kw = outlook.fleet.largest_kw
+    if risks.fleet.largest_kw <= 0:
+        return Offer(0.0, 0.0)
+    outlook = outlook.normalised()
+    risks = replace(
+        risks, fleet=risks.fleet.scaled(1 / unit_kw), stored_before=risks.stored_before / unit_kw
+    )
+    baselines, offer = cp.Variable(outlook.fleet.hours), cp.Variable(1, nonneg=True)
+    profit, constraints = _horizon(baselines, offer, outlook, risks, day_ahead_offer_kw / unit_kw)
+    deviation = cp.sum(cp.abs(baselines - day_ahead_baseline_kw / unit_kw))  # E(21), E(22)
+    objective = cp.Maximize(profit - outlook.terms.deviation_fee_per_kwh * deviation)
+
+    if day_ahead_offer_kw[0] >= LEAST_OFFER * unit_kw:
+        guarded = [
+            offer <= day_ahead_offer_kw[0] / unit_kw,  # E(20)
+            *chance.power_limits(baselines[0], offer[0], risks),
+            *chance.energy_limits(baselines[0], offer[0], risks, outlook.terms),
+        ]
+        if _solve(objective, constraints + guarded) and _first(offer) >= LEAST_OFFER:
+            offer_kw = min(unit_kw * _first(offer), float(day_ahead_offer_kw[0]))
+            return Offer(offer_kw, unit_kw * _first(baselines))
+    if not _solve(objective, [*constraints, offer == 0]):
+        raise RunError("The hour-ahead program could not be solved, even with no offer.")
+    return Offer(0.0, unit_kw * _first(baselines))
+
+
+def _horizon(
+    baselines: cp.Variable, offer: cp.Variable, outlook: Outlook, risks: Risks, most_offer: Floats
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """E(19) for the first hour, and the day-ahead model, relaxed, for those after it.
+
+    The later hours start from the first one's expected energy, so that only the chance
+    constraints say how much risk that hour takes.
+    """
+    first = replace(outlook.during(slice(1)), fleet=risks.fleet.expected())
+    baseline, offers = in_each_scenario(baselines[:1], first), in_each_scenario(offer, first)
+    hour = regulate(baseline, offers, first, binary=False)
+    stored = risks.stored_before.mean() + cp.mean(hour.stored)
+    missed = cp.pos(first.fleet.lowest_kwh.item() - stored) + cp.pos(
+        stored - first.fleet.highest_kwh.item()
+    )
+    if outlook.fleet.hours == 1:
+        borrowed = cp.pos(first.fleet.steady_kwh.item() - stored)
+        return hour.profit - missed - borrowed, hour.constraints
+    rest = outlook.during(slice(1, None))
+    later_offers = cp.Variable(rest.signal.up.shape, nonneg=True)
+    later = plan_hours(baselines[1:], later_offers, stored, rest, binary=False)
+    capped = later_offers <= np.broadcast_to(most_offer[1:], later_offers.shape)
+    return hour.profit - missed + later.profit, [*hour.constraints, *later.constraints, capped]
+
+
+def _solve(objective: cp.Maximize, constraints: list[cp.Constraint]) -> bool:
+    problem = cp.Problem(objective, constraints)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # still within 1e-4
+        try:
+            problem.solve(solver=cp.CLARABEL, max_threads=1)
+        except cp.SolverError:
+            return False
+    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+def _first(variable: cp.Variable) -> float:
+    return float(np.asarray(variable.value)[0])

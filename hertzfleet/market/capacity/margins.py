@@ -1,0 +1,120 @@
+"""The power that each bus may draw or feed back in each hour, within the feeder's limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hertzfleet.agents.vehicles.bounds import Bounds, Span
+from hertzfleet.agents.vehicles.envelope import Envelope, Tally
+from hertzfleet.arrays import Floats
+from hertzfleet.network.grid import Grid
+
+AC_HALVINGS = 10
+# Coefficients, in rows whose largest is 1, that are only rounding.
+NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """(nodes, hours). The limits hold whatever each node does within its own margins."""
+
+    lowest_kw: Floats
+    highest_kw: Floats
+
+    @classmethod
+    def unlimited(cls, nodes: int, hours: int) -> "Margins":
+        return cls(np.full((nodes, hours), -np.inf), np.full((nodes, hours), np.inf))
+
+    def confine(self, bounds: Bounds, span: Span, efficiencies: tuple[float, float]) -> Bounds:
+        """The fleet's bounds, once each node's power and paths keep to its margins."""
+        hours = slice(round(span.from_h), round(span.from_h) + span.hours)
+        lowest_kw, highest_kw = self.lowest_kw[:, hours], self.highest_kw[:, hours]
+        if np.isinf(highest_kw).all():
+            return bounds.summed()
+        floor_kw, ceiling_kw = (m.repeat(span.power_samples, 1) for m in (lowest_kw, highest_kw))
+        least_kw = np.maximum(bounds.lowest_kw, floor_kw)
+        most_kw = np.maximum(np.minimum(bounds.highest_kw, ceiling_kw), least_kw)
+
+        filled, drained = (
+            np.cumsum(rate_kw.repeat(span.energy_samples, 1), axis=1) / span.energy_samples
+            for rate_kw in (highest_kw * efficiencies[0], lowest_kw / efficiencies[1])
+        )
+        fastest = filled + np.minimum.accumulate(bounds.highest_kwh - filled, axis=1).clip(max=0)
+        slowest = drained + np.maximum.accumulate(bounds.lowest_kwh - drained, axis=1).clip(0)
+        # What is needed later must be started in time, and needs come before margins.
+        in_time = filled + np.maximum.accumulate((slowest - filled)[:, ::-1], axis=1)[:, ::-1]
+        fastest = np.maximum(fastest, slowest)
+        slowest = np.minimum(in_time, fastest)
+        steady = bounds.steady_kwh.clip(slowest, fastest)
+        return Bounds(least_kw, most_kw, slowest, fastest, steady).summed()
+
+    def catch_up_share(self, fleets: Sequence[Envelope], span: Span, tally: Tally) -> Floats:
+        """For each node, the largest λ for which steady + λ (full − steady) power always fits.
+
+        Devices that count on no more than that never force their node past its margin.
+        """
+        hours = slice(round(span.from_h), round(span.from_h) + span.hours)
+        margin_kw = self.highest_kw[:, hours].repeat(span.power_samples, 1)
+        share = np.ones(tally.nodes)
+        for devices in fleets:
+            steady_kw, full_kw = (
+                tally.while_plugged_in(devices, power_kw, span.power_times_h)
+                for power_kw in (devices.steady_kw, devices.charge_kw)
+            )
+            fits = (margin_kw - steady_kw) / np.maximum(full_kw - steady_kw, 1e-9)
+            share = np.minimum(share, np.where(full_kw > margin_kw, fits, 1).min(axis=1))
+        return share.clip(0)
+
+
+def feeder_margins(
+    grid: Grid, load_scale: Floats, charge_kw: Floats, discharge_kw: Floats
+) -> Margins:
+    """Share the room under every limit among the nodes, in proportion to their ratings."""
+    nodes, hours = len(charge_kw), len(load_scale)
+    scales, hour_of = np.unique(load_scale, return_inverse=True)
+    limits = grid.limits(scales, np.zeros((nodes, len(scales))))
+    rows, _ = limits.rows(limits.all_ids(), np.zeros_like(limits.all_ids()))
+    rows[np.abs(rows) < NEGLIGIBLE] = 0
+    at_most_kw = rows.clip(0) @ charge_kw - rows.clip(max=0) @ discharge_kw
+    can_bind = at_most_kw > limits.room_kw.min(axis=1)
+    rows, room_kw = rows[can_bind], limits.room_kw[can_bind]
+    use_kw = np.hstack([rows.clip(0) * charge_kw, -rows.clip(max=0) * discharge_kw])
+
+    margins_kw = np.zeros((2, nodes, len(scales)))
+    for column, scale in enumerate(scales):
+        shares = _fill_evenly(use_kw, room_kw[:, column]).reshape(2, nodes)
+        for side, corner_kw in enumerate(shares * [charge_kw, -discharge_kw]):
+            margins_kw[side, :, column] = corner_kw * _share_within_ac(grid, scale, corner_kw)
+    highest_kw, lowest_kw = margins_kw[:, :, hour_of.reshape(hours)]
+    return Margins(lowest_kw, highest_kw)
+
+
+def _fill_evenly(use: Floats, room: Floats) -> Floats:
+    """Raise all shares together up to 1. When a row of use · shares ≤ room binds, its own stop."""
+    shares, rising = np.zeros(use.shape[1]), np.ones(use.shape[1], dtype=bool)
+    while rising.any():
+        rate, left = use @ rising, np.maximum(room - use @ shares, 0)
+        steps = np.divide(left, rate, out=np.full(len(room), np.inf), where=rate > 0)
+        step = steps.min(initial=np.inf)
+        if step >= 1 - shares[rising][0]:
+            shares[rising] = 1
+            break
+        shares[rising] += step
+        rising &= ~use[steps <= step].any(axis=0)
+    return shares
+
+
+def _share_within_ac(grid: Grid, load_scale: float, power_kw: Floats) -> float:
+    """The linear limits leave out losses, so find how much of this power the AC flow allows."""
+
+    def holds(share: float) -> bool:
+        return grid.ac_overload(grid.solve_ac(load_scale, share * power_kw), load_scale) <= 1e-9
+
+    if not (grid.settings and grid.settings.ac_correction) or holds(1.0):
+        return 1.0
+    share = 0.0
+    for halving in range(1, AC_HALVINGS + 1):
+        if holds(share + 0.5**halving):
+            share += 0.5**halving
+    return share

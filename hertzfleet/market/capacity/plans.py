@@ -1,0 +1,196 @@
+"""What the day-ahead and hour-ahead programs share: scenarios, and E(9) to E(17).
+
+Programs are stated in units of the fleet's largest power and the largest price, so that solvers
+see numbers near 1 for any fleet and currency.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from hertzfleet.agents.vehicles.bounds import Bounds
+from hertzfleet.arrays import Floats
+from hertzfleet.market.capacity.prices import Prices
+from hertzfleet.market.capacity.signals import HourlySignal
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The fleet as one device, and what the aggregator pays apart from energy."""
+
+    charge_efficiency: float
+    discharge_efficiency: float
+    degradation_cost_per_kwh: float
+    deviation_fee_per_kwh: float
+
+    def stored_kw(self, power_kw: Floats) -> Floats:
+        return np.minimum(power_kw * self.charge_efficiency, power_kw / self.discharge_efficiency)
+
+
+@dataclass(frozen=True, eq=False)
+class FleetForecast:
+    """Equally likely bounds of the whole fleet. Energy is what is stored from the start on."""
+
+    lowest_kw: Floats  # (scenarios, hours, samples within the hour)
+    highest_kw: Floats
+    lowest_kwh: Floats  # (scenarios, hours), at each hour's end
+    highest_kwh: Floats
+    steady_kwh: Floats
+
+    @classmethod
+    def of(cls, scenarios: Sequence[Bounds]) -> "FleetForecast":
+        lowest_kw, highest_kw, *energy = map(
+            np.array, zip(*(vars(bounds).values() for bounds in scenarios), strict=True)
+        )
+        shape = (*energy[0].shape, -1)
+        return cls(lowest_kw.reshape(shape), highest_kw.reshape(shape), *energy)
+
+    @property
+    def hours(self) -> int:
+        return self.lowest_kwh.shape[1]
+
+    @property
+    def largest_kw(self) -> float:
+        return float(max(self.highest_kw.max(), -self.lowest_kw.min()))
+
+    def during(self, hours: slice) -> "FleetForecast":
+        return FleetForecast(*(values[:, hours] for values in vars(self).values()))
+
+    def scaled(self, factor: float) -> "FleetForecast":
+        return FleetForecast(*(values * factor for values in vars(self).values()))
+
+    def expected(self) -> "FleetForecast":
+        return FleetForecast(*(v.mean(axis=0, keepdims=True) for v in vars(self).values()))
+
+    def repeated(self, scenarios: int) -> "FleetForecast":
+        """The same scenarios in turn, until there are this many."""
+        rows = np.arange(scenarios) % len(self.lowest_kwh)
+        return FleetForecast(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Everything that one program is stated from. Its arrays cover the same hours."""
+
+    signal: HourlySignal  # (scenarios, hours)
+    fleet: FleetForecast
+    prices: Prices
+    terms: Terms
+    # The largest offer, as a share of p⁺ − p⁻. E(11) and E(12) leave it unbounded in a calm hour.
+    reach: float = 1.0
+
+    def during(self, hours: slice) -> "Outlook":
+        signal = HourlySignal(*(values[:, hours] for values in vars(self.signal).values()))
+        fleet, prices = self.fleet.during(hours), self.prices.during(hours)
+        return replace(self, signal=signal, fleet=fleet, prices=prices)
+
+    def normalised(self) -> "Outlook":
+        """In units of `fleet.largest_kw` and of the shortfall's price."""
+        unit = self.shortfall_price_per_kwh or 1.0
+        terms = replace(
+            self.terms,
+            degradation_cost_per_kwh=self.terms.degradation_cost_per_kwh / unit,
+            deviation_fee_per_kwh=self.terms.deviation_fee_per_kwh / unit,
+        )
+        prices = Prices(*(values / unit for values in vars(self.prices).values()))
+        fleet = self.fleet.scaled(1 / self.fleet.largest_kw)
+        return replace(self, fleet=fleet, prices=prices, terms=terms)
+
+    @property
+    def shortfall_price_per_kwh(self) -> float:
+        """More than a kWh can gain by moving between hours and by making room for an offer."""
+        energy = max(np.abs(self.prices.energy).max(), np.abs(self.prices.real_time).max())
+        return float(2 * energy + 2 * np.abs(self.prices.pay_per_kwh(self.signal.mileage)).max())
+
+    def power_range(self) -> tuple[Floats, Floats]:
+        """p⁻ and p⁺ for each scenario of the signal: their means over each hour."""
+        fleet = self.fleet.repeated(len(self.signal.up))
+        return fleet.lowest_kw.mean(axis=2), fleet.highest_kw.mean(axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """Hours of regulation in every scenario."""
+
+    stored: cp.Expression  # (scenarios, hours)
+    profit: cp.Expression  # expected, with all energy at the real-time price
+    constraints: list[cp.Constraint]
+
+
+def in_each_scenario(row: cp.Expression, outlook: Outlook) -> cp.Expression:
+    return np.ones((len(outlook.signal.up), 1)) @ cp.reshape(row, (1, row.size), order="C")
+
+
+def regulate(
+    baseline: cp.Expression, offer: cp.Expression, outlook: Outlook, *, binary: bool
+) -> Operation:
+    """P − s R = c − d,  c ≤ (1 − D) p⁺,  d ≤ −D p⁻,  E = Σ δt (ηc c − d/ηd):  E(9) to E(15), E(17).
+
+    The sum is over the signal's up and down parts. Arguments are (scenarios, hours).
+    """
+    terms, (lowest, highest) = outlook.terms, outlook.power_range()
+    constraints = [offer <= outlook.reach * (highest - lowest)]
+    stored = discharged = cp.Constant(np.zeros(lowest.shape))
+    for value, hours in outlook.signal.sides:
+        power = baseline - cp.multiply(value, offer)
+        discharge, limits = _discharge_within_limits(power, lowest, highest, binary)
+        drained = cp.multiply(hours / terms.discharge_efficiency, discharge)
+        stored += cp.multiply(hours * terms.charge_efficiency, power + discharge) - drained
+        discharged += drained
+        constraints += limits
+    metered = baseline - cp.multiply(outlook.signal.mean, offer)
+    profit = (
+        cp.sum(cp.multiply(outlook.prices.pay_per_kwh(outlook.signal.mileage), offer))
+        - cp.sum(metered @ outlook.prices.real_time)
+        - terms.degradation_cost_per_kwh * cp.sum(discharged)
+    )
+    return Operation(stored, profit / len(lowest), constraints)
+
+
+def _discharge_within_limits(
+    power: cp.Expression, lowest: Floats, highest: Floats, binary: bool
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """0 ≤ c ≤ (1 − D) p⁺ and 0 ≤ d ≤ −D p⁻, E(11) to E(13); or p⁻ ≤ c ≤ p⁺ alone, E(6)."""
+    if (lowest >= 0).all():
+        return cp.Constant(np.zeros(lowest.shape)), [power >= lowest, power <= highest]
+    shape = lowest.shape
+    discharge = cp.Variable(shape, nonneg=True)
+    mode = cp.Variable(shape, boolean=True) if binary else cp.Variable(shape, bounds=[0, 1])
+    return discharge, [
+        power + discharge >= np.maximum(lowest, 0),
+        power + discharge <= cp.multiply(highest, 1 - mode),
+        discharge <= cp.multiply(np.maximum(-lowest, 0), mode),
+    ]
+
+
+def plan_hours(
+    baseline: cp.Expression,
+    offers: cp.Expression,
+    stored_before: cp.Expression | float,
+    outlook: Outlook,
+    *,
+    binary: bool,
+) -> Operation:
+    """One baseline for all scenarios, and e⁻ ≤ Σ E ≤ e⁺ in each: E(8) to E(17).
+
+    One baseline may not fit every scenario, so each may depart from it at the shortfall's price.
+    The plan ends with no less stored than steady charging gives, and so borrows nothing from the
+    hours after it. `outlook` must be normalised.
+    """
+    shape = outlook.signal.up.shape
+    fleet = outlook.fleet.repeated(shape[0])
+    departure, unaccounted = cp.Variable(shape), cp.Variable(shape)
+    hours = regulate(
+        in_each_scenario(baseline, outlook) + departure, offers, outlook, binary=binary
+    )
+    # One efficiency for unlike devices can leave even the summed bounds at odds with each other.
+    level = stored_before + cp.cumsum(hours.stored + unaccounted, axis=1)
+    shortfall = cp.sum(cp.abs(departure)) + 3 * cp.sum(cp.abs(unaccounted))
+    bounded = [
+        level >= fleet.lowest_kwh,
+        level <= fleet.highest_kwh,
+        level[:, -1] >= fleet.steady_kwh[:, -1],
+    ]
+    return Operation(hours.stored, hours.profit - shortfall / shape[0], hours.constraints + bounded)

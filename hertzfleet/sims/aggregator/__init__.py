@@ -1,0 +1,1 @@
+"""An aggregator offers its vehicles' regulation capacity, and they follow the signal."""

@@ -1,0 +1,139 @@
+"""An aggregator offers regulation capacity hour by hour, and its devices follow the signal."""
+
+from dataclasses import astuple, dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from hertzfleet.agents.vehicles.bounds import Bounds, Span
+from hertzfleet.agents.vehicles.plugged import PluggedDevices
+from hertzfleet.arrays import Floats
+from hertzfleet.market.capacity.expected import DAY_H
+from hertzfleet.market.capacity.settlement import Commitment, DayPlan
+from hertzfleet.sims.aggregator import summary, tables
+from hertzfleet.sims.aggregator.inputs import read_inputs
+from hertzfleet.sims.aggregator.replay import replay_hour
+from hertzfleet.sims.aggregator.scenario import AggregatorScenario
+from hertzfleet.sims.backend import Backend
+from hertzfleet.sims.crew import Crew
+from hertzfleet.sims.dealing import deal
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.runs import Run
+from hertzfleet.sims.study import Outcome, State, Step, Study
+
+ENERGY_SAMPLES = 60  # an hour, of the bounds in the aggregate replay
+_OWN = "aggregator_"  # marks the state that is not the devices'
+
+
+@dataclass(frozen=True, eq=False)
+class Due:
+    """The next hour to be played."""
+
+    plan: DayPlan
+    commitment: Commitment
+    # e⁻ and e⁺ at its end as they turned out, counted from when it was offered. For judging only.
+    true_kwh: Floats
+
+
+class AggregatorStudy(Study):
+    scenario_model = AggregatorScenario
+    step_name = "hour"
+    step_table = "hours"
+
+    def __init__(self, scenario: AggregatorScenario) -> None:
+        super().__init__(scenario)
+        self._scenario, self._inputs = scenario, read_inputs(scenario)
+        self._tables = tables.HourTables(scenario, self._inputs)
+        self._due: Due | None = None
+        self.devices = len(self._inputs.fleet)
+        self.notes = self._inputs.notes
+        self._feeder = self._inputs.grid.feeder if self._inputs.grid else None
+        if self._feeder:
+            self.input_files += self._feeder.input_files
+
+    def describe(self) -> str:
+        return (
+            f"Capacity offers for {self.devices:,} stay{'s' * (self.devices != 1)} on "
+            f"{self._feeder.name if self._feeder else 'one bus'}: {self.steps} "
+            f"hour{'s' * (self.steps != 1)} in steps of {3600 // self._inputs.signal.shape[1]} s, "
+            f"strategy {self._scenario.aggregator.strategy}"
+        )
+
+    def start(self, backend: Backend, actors: int | None) -> None:
+        from hertzfleet.market.capacity.bidder import Bidder  # imports CVXPY
+
+        scenario, inputs = self._scenario, self._inputs
+        self._backend = backend
+        self._crew = Crew.spawn(
+            backend,
+            deal(len(inputs.fleet), actors, backend.cpus),
+            PluggedDevices,
+            lambda share: (inputs.devices.take(share), inputs.tally),
+        )
+        self._bidder = backend.spawn(
+            "aggregator", Bidder, scenario.aggregator, inputs.knowledge, inputs.tally, scenario.seed
+        )
+
+    def step(self, index: int, progress: Progress) -> Step:
+        """Offer the next hour as this one starts, and then play this one."""
+        inputs, is_last = self._inputs, index == self.steps - 1
+        now = self._due or self._offer(index, None)
+        coming = None if is_last else self._offer(index + 1, now)
+
+        signal = inputs.signal[index]
+        span = Span(index, 1, power_samples=len(signal), energy_samples=ENERGY_SAMPLES)
+        bounds = self._true_bounds(span, from_arrival=True)
+        replay = replay_hour(
+            self._crew,
+            index,
+            now.commitment.target_kw(signal),
+            inputs.knowledge.margins,
+            self._scenario.aggregator.sharing_minutes,
+        )
+        owed_kwh = sum(self._crew.ask("shortfall_kwh", self.steps)) if is_last else 0.0
+        if coming:
+            self._due = Due(coming.plan, coming.commitment, coming.true_kwh - replay.stored_kwh)
+        played = tables.Played(index, now.commitment, now.plan, now.true_kwh, bounds, replay)
+        rows = self._tables.for_hour(played, owed_kwh)
+        return Step(rows, tables.headline(rows["hours"]))
+
+    def _offer(self, hour: int, under_way: Due | None) -> Due:
+        """Commit an hour while the one before is under way. The run's first has none before it."""
+        if under_way is None or hour % DAY_H == 0:
+            plan = self._backend.call(self._bidder, "plan_day", hour // DAY_H)
+        else:
+            plan = under_way.plan
+        now, day_end = hour - (under_way is not None), hour - hour % DAY_H + len(plan.offer_kw)
+        span = Span(now, min(hour + self._scenario.time.horizon_slots, day_end) - now)
+        known = reduce(add, self._crew.ask("known_bounds", span))
+        running = under_way.commitment if under_way else None
+        commitment = self._backend.call(self._bidder, "commit", hour, plan, span, known, running)
+        true = self._true_bounds(Span(now, hour + 1 - now), from_arrival=False)
+        return Due(plan, commitment, np.array([true.lowest_kwh[-1], true.highest_kwh[-1]]))
+
+    def _true_bounds(self, span: Span, from_arrival: bool) -> Bounds:
+        knowledge = self._inputs.knowledge
+        bounds = reduce(add, self._crew.ask("true_bounds", span, from_arrival))
+        return knowledge.margins.confine(bounds, span, knowledge.efficiencies)
+
+    def state(self) -> State:
+        if (due := self._due) is None:
+            return self._crew.state()
+        own = vars(due.plan) | {"commitment": astuple(due.commitment), "true_kwh": due.true_kwh}
+        return self._crew.state() | {_OWN + name: np.array(value) for name, value in own.items()}
+
+    def restore(self, state: State) -> None:
+        own = {k.removeprefix(_OWN): v for k, v in state.items() if k.startswith(_OWN)}
+        self._crew.restore({k: v for k, v in state.items() if not k.startswith(_OWN)})
+        self._due = None
+        if own:
+            plan = DayPlan(own["offer_kw"], own["baseline_kw"], float(own["gap"]))
+            self._due = Due(plan, Commitment(*own["commitment"].tolist()), own["true_kwh"])
+
+    def finish(self, run: Run) -> Outcome:
+        hours = run.table("hours")
+        devices = tables.device_table(self._inputs, self._crew.state(), self.steps)
+        figures = summary.summarise(self._scenario, self._inputs, hours, devices)
+        warnings = [*self._inputs.warnings, *summary.warnings(figures, hours)]
+        return Outcome(figures, {"vehicles": tables.thinned(devices, self._scenario)}, warnings)

@@ -1,0 +1,129 @@
+"""The headline figures and warnings of an aggregator's run."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hertzfleet.market.capacity.hindsight import Violations
+from hertzfleet.sims.aggregator.inputs import Inputs
+from hertzfleet.sims.aggregator.scenario import AggregatorScenario
+
+CONSTRAINTS = tuple(field.name for field in fields(Violations))
+NOISE_KWH = 1e-6
+NOTABLE_GAP = 0.01
+AC_OVERLOAD_NOISE = 1e-3
+
+
+def summarise(
+    scenario: AggregatorScenario, inputs: Inputs, hours: pd.DataFrame, devices: pd.DataFrame
+) -> dict[str, Any]:
+    offered, history = hours[hours.offer_kw > 0], inputs.knowledge.history
+
+    def by_offer(column: str) -> float:
+        return np.average(offered[column], weights=offered.offer_kw) if len(offered) else 1.0
+
+    def by_hour(column: str) -> float:
+        return offered[column].mean() if len(offered) else 0.0
+
+    money = ("regulation_revenue", "energy_cost", "degradation_cost", "closing_cost")
+    return {
+        "strategy": scenario.aggregator.strategy,
+        "risk": scenario.aggregator.risk,
+        "offer_kwh": hours.offer_kw.sum(),
+        "score": by_offer("score"),
+        "revenue": hours.revenue.sum(),
+        **{column: hours[column].sum() for column in money},
+        "steady_charging_cost": _steady_charging_cost(inputs),
+        "aggregate_score": by_offer("aggregate_score"),
+        "aggregate_regulation_revenue": hours.aggregate_regulation_revenue.sum(),
+        **{f"{name}_violation_rate": by_hour(f"{name}_violation") for name in CONSTRAINTS},
+        "missed_share": by_hour("missed_share"),
+        "day_ahead_offer_kwh": hours.day_ahead_offer_kw.sum(),
+        "hours": len(hours),
+        "offered_hours": len(offered),
+        "history_hours": len(history.hours.up),
+        "divergence": history.divergence,
+        "devices": len(devices),
+        **_session_counts(inputs),
+        "unmet_departure_kwh": devices.unmet_departure_kwh.sum(),
+        **_audit(inputs, hours, devices),
+        **_feeder_figures(hours),
+        "seconds": hours.seconds.sum(),
+    }
+
+
+def _steady_charging_cost(inputs: Inputs) -> float:
+    """What the energy would cost with no offers, and every device charging at an even pace."""
+    devices = inputs.devices
+    drawn_kwh = [
+        (devices.steady_kwh(hour) / devices.charge_efficiency).sum()
+        for hour in range(len(inputs.signal) + 1)
+    ]
+    return float(np.diff(drawn_kwh) @ inputs.prices.energy)
+
+
+def _session_counts(inputs: Inputs) -> dict[str, int]:
+    vehicles = inputs.knowledge.devices.vehicles
+    if vehicles is None or vehicles.recording is None:
+        return {}
+    return {
+        "sessions_left_out": vehicles.recording.left_out,
+        "sessions_cut": vehicles.recording.cut,
+    }
+
+
+def _audit(inputs: Inputs, hours: pd.DataFrame, devices: pd.DataFrame) -> dict[str, Any]:
+    """Count the devices that passed a limit, and balance the stores against the meters."""
+    fleet, margin = inputs.fleet, 1 + 1e-9
+    passed = (
+        (devices.lowest_soc < fleet.soc_min - 1e-9)
+        | (devices.highest_soc > fleet.soc_max + 1e-9)
+        | (devices.peak_charge_kw > margin * fleet.charge_kw)
+        | (devices.peak_discharge_kw > margin * fleet.discharge_kw)
+    )
+    gained_kwh = (devices.soc_final - devices.soc_initial) * fleet.capacity_kwh
+    stored_kwh = (
+        devices.charged_kwh * fleet.charge_efficiency
+        - devices.discharged_kwh / fleet.discharge_efficiency
+    )
+    unmetered_kwh = hours.power_kw.sum() - (devices.charged_kwh - devices.discharged_kwh).sum()
+    return {
+        "limit_breaches": int(passed.sum()),
+        "energy_imbalance_kwh": (gained_kwh - stored_kwh).abs().sum() + abs(unmetered_kwh),
+    }
+
+
+def _feeder_figures(hours: pd.DataFrame) -> dict[str, float]:
+    if "ac_overload" not in hours:
+        return {}
+    return {
+        "margin_excess_kwh": hours.margin_excess_kwh.sum(),
+        "ac_max_overload": hours.ac_overload.max(),
+    }
+
+
+def warnings(figures: dict[str, Any], hours: pd.DataFrame) -> Iterator[str]:
+    offered, risk = figures["offered_hours"], figures["risk"]
+    if not offered:
+        yield "No capacity was offered, so the score of 100% says nothing."
+    rates = {name: figures[f"{name}_violation_rate"] for name in CONSTRAINTS}
+    above = [f"{name} in {rate:.0%}" for name, rate in rates.items() if rate > risk]
+    if above and figures["strategy"] in ("proposed", "ignore_efficiency"):
+        yield (
+            f"Over the {offered} hours on offer, constraints were violated more often than "
+            f"aggregator.risk, {risk:g}: {', '.join(above)}. Either the hours are too few to "
+            "judge by, or they are unlike the history."
+        )
+    if (short_kwh := figures["unmet_departure_kwh"]) > 0:
+        yield f"Vehicles left {short_kwh:.4g} kWh short: their chargers could give no more."
+    if (gap := hours.day_ahead_gap.max()) > NOTABLE_GAP:
+        yield f"A day-ahead search stopped at its node limit, up to {gap:.1%} from the optimum."
+    if (excess_kwh := figures.get("margin_excess_kwh", 0)) > NOISE_KWH * len(hours):
+        yield f"Drivers' needs took buses past their margins, by {excess_kwh:.4g} kWh in all."
+    if (overload := figures.get("ac_max_overload", 0)) == np.inf:
+        yield "At times the AC power flow has no solution: the feeder is overloaded."
+    elif overload > AC_OVERLOAD_NOISE:
+        yield f"The AC power flow exceeds a limit of the feeder, by up to {overload:.1%}."
