@@ -1,17 +1,16 @@
 """Batteries regulate frequency by answering the operator's prices."""
 
-import numpy as np
-
 from hertzfleet.agents.batteries import Agents
 from hertzfleet.agents.quanta import sum_quanta
 from hertzfleet.errors import Faults
+from hertzfleet.operator.settings import OperatorSettings
 from hertzfleet.sims.backend import Backend
 from hertzfleet.sims.crew import Crew
 from hertzfleet.sims.dealing import deal
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.regulation import summary, tables
 from hertzfleet.sims.regulation.inputs import read_duty, read_site
-from hertzfleet.sims.regulation.regulator import Regulated, Regulator
+from hertzfleet.sims.regulation.regulator import Regulator
 from hertzfleet.sims.regulation.scenario import RegulationScenario
 from hertzfleet.sims.runs import Run
 from hertzfleet.sims.study import Outcome, State, Step, Study, Tables
@@ -58,36 +57,14 @@ class RegulationStudy(Study):
             Agents,
             lambda share: (fleet.take(share), scenario.time, scenario.fleet.solver, quanta),
         )
-        regulator = Regulator
-        if scenario.operator.method == "central":
-            from hertzfleet.sims.regulation.central import CentralRegulator as regulator
-        self._regulator = regulator(
+        self._regulator = regulator_class(scenario.operator)(
             self._site, self._duty, self._crew, scenario.seed, scenario.faults
         )
 
     def step(self, index: int, progress: Progress) -> Step:
         result = self._regulator.regulate(index, progress)
-        time, clearing = self._scenario.time.slot_start(index), result.clearing
-        row = {"time": time, **self._slot_row(index, result)}
-        details = self._tables.for_slot(
-            index, time, result.applied, clearing.bus_price_per_kwh, clearing.feeder
-        )
-        rows = {"slots": row, "rounds": tables.round_rows(time, result), **details}
-        return Step(rows, tables.headline(row))
-
-    def _slot_row(self, index: int, result: Regulated) -> tables.Columns:
-        feeder, check = self._site.network.feeder, result.clearing.feeder
-        columns = self._tables.fleet_columns(result.applied)
-        delivered_kw = columns["regulation_kw"]
-        if feeder and check:
-            columns |= tables.feeder_columns(feeder, check)
-            if result.clearing.is_loss_corrected and np.isfinite(check.substation_kw):
-                delivered_kw = check.substation_kw
-        objective, slot_h = self._duty.policy.objective, self._scenario.time.slot_h
-        deviation_hz = float(self._duty.deviation_hz[index])
-        return (
-            tables.operator_columns(result, objective, slot_h, deviation_hz, delivered_kw) | columns
-        )
+        rows = self._tables.for_regulated(index, result, self._duty)
+        return Step(rows, tables.headline(rows["slots"]))
 
     def state(self) -> State:
         return self._crew.state()
@@ -96,20 +73,14 @@ class RegulationStudy(Study):
         self._crew.restore(state)
 
     def finish(self, run: Run) -> Outcome:
-        slots, slot_h = run.table("slots"), self._scenario.time.slot_h
-        regulation = summary.regulation_summary(slots, self._duty.policy.objective, slot_h)
-        verdict = self._duty.policy.summary(slots, regulation["excess_rate"])
-        figures = {
-            "slots": self.steps,
-            "devices": self.devices,
-            **regulation,
-            **verdict.figures,
-            **summary.feeder_summary(slots, slot_h),
-            "seconds": slots.seconds.sum(),
-        }
-        warnings = [
-            *verdict.warnings,
-            *summary.regulation_warnings(slots),
-            *summary.site_warnings(slots),
-        ]
-        return Outcome(figures, {"devices": self._tables.devices(self.state())}, warnings)
+        site = summary.sum_up(run.table("slots"), self._duty, self._scenario.time.slot_h)
+        figures = {"slots": self.steps, "devices": self.devices, **site.summary}
+        return Outcome(figures, {"devices": self._tables.devices(self.state())}, site.warnings)
+
+
+def regulator_class(operator: OperatorSettings) -> type[Regulator]:
+    if operator.method != "central":
+        return Regulator
+    from hertzfleet.sims.regulation.central import CentralRegulator
+
+    return CentralRegulator

@@ -6,11 +6,25 @@ from typing import Any
 import pandas as pd
 
 from hertzfleet.operator.costs import Objective
+from hertzfleet.sims.regulation.inputs import Duty
+from hertzfleet.sims.study import Outcome
 
 # A residual that the optimum puts on the band's edge is not an excess, whatever its rounding.
 EXCESS_NOISE_HZ = 1e-5
 AC_OVERLOAD_NOISE = 1e-3
 MOST_NAMES_SHOWN = 5
+
+
+def sum_up(slots: pd.DataFrame, duty: Duty | None, slot_h: float) -> Outcome:
+    """What the slots say of the site, and of the regulation if there was a duty."""
+    figures, warnings = {}, []
+    if duty is not None:
+        figures = regulation_summary(slots, duty.policy.objective, slot_h)
+        verdict = duty.policy.summary(slots, figures["excess_rate"])
+        figures |= verdict.figures
+        warnings = [*verdict.warnings, *regulation_warnings(slots)]
+    figures |= feeder_summary(slots, slot_h) | {"seconds": slots.seconds.sum()}
+    return Outcome(figures, warnings=[*warnings, *site_warnings(slots)])
 
 
 def regulation_summary(slots: pd.DataFrame, objective: Objective, slot_h: float) -> dict[str, Any]:

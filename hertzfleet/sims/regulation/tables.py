@@ -11,7 +11,7 @@ from hertzfleet.arrays import Floats
 from hertzfleet.network.feeder import Feeder
 from hertzfleet.operator.costs import Objective
 from hertzfleet.operator.guard import FeederCheck
-from hertzfleet.sims.regulation.inputs import Site
+from hertzfleet.sims.regulation.inputs import Duty, Site
 from hertzfleet.sims.regulation.regulator import Regulated
 from hertzfleet.sims.scenario import OutputSettings
 from hertzfleet.sims.study import Tables
@@ -29,13 +29,13 @@ class SiteTables:
         self._feeder = site.network.feeder
         self._every_slots = output.every_slots
         kept = min(len(fleet), len(fleet) if output.max_devices is None else output.max_devices)
-        self._rows = np.arange(kept) * len(fleet) // max(kept, 1)
+        self.rows = np.arange(kept) * len(fleet) // max(kept, 1)
         self._bus_names = pa.array(self._feeder.buses if self._feeder else [SINGLE_BUS])
         self._line_names = pa.array(self._feeder.lines if self._feeder else [], pa.string())
         self._device_bus = np.array(site.network.node_buses)[fleet.node]
-        self._ids = pa.array(fleet.ids, pa.string())
-        self._kept_ids = self._ids.take(self._rows)
-        self._kept_buses = self._bus_names.take(self._device_bus[self._rows])
+        self.ids = pa.array(fleet.ids, pa.string())
+        self._kept_ids = self.ids.take(self.rows)
+        self._kept_buses = self._bus_names.take(self._device_bus[self.rows])
 
     def layout(self) -> Tables:
         """The feeder as a graph, for drawing it."""
@@ -72,7 +72,7 @@ class SiteTables:
     ) -> Tables:
         if slot % self._every_slots:
             return {}
-        rows = self._rows
+        rows = self.rows
         dispatch = {
             "time": time,
             "device": self._kept_ids,
@@ -104,11 +104,30 @@ class SiteTables:
         }
         return {"dispatch": dispatch, "buses": buses, "lines": lines}
 
+    def for_regulated(self, slot: int, result: Regulated, duty: Duty) -> Tables:
+        """All the rows of a slot that the operator cleared."""
+        clock, clearing, check = duty.policy.time, result.clearing, result.clearing.feeder
+        time, columns = clock.slot_start(slot), self.fleet_columns(result.applied)
+        delivered_kw = columns["regulation_kw"]
+        if self._feeder and check:
+            columns |= feeder_columns(self._feeder, check)
+            if clearing.is_loss_corrected and np.isfinite(check.substation_kw):
+                delivered_kw = check.substation_kw
+        deviation_hz = float(duty.deviation_hz[slot])
+        own = operator_columns(
+            result, duty.policy.objective, clock.slot_h, deviation_hz, delivered_kw
+        )
+        return {
+            "slots": {"time": time, **own, **columns},
+            "rounds": round_rows(time, result),
+            **self.for_slot(slot, time, result.applied, clearing.bus_price_per_kwh, check),
+        }
+
     def devices(self, state: dict[str, np.ndarray]) -> Columns:
         """Every device's totals over the run."""
         fleet = self._site.fleet
         return {
-            "device": self._ids,
+            "device": self.ids,
             "bus": self._bus_names.take(self._device_bus),
             "capacity_kwh": fleet.capacity_kwh,
             "throughput_kwh": state["throughput_kwh"],
