@@ -89,10 +89,11 @@ class Constraints:
             [self.directions, np.tile(self.facet_normals, len(self.polygon_lines))]
         )
 
-        flows = (unknowns[equations.p] + 1j * unknowns[equations.q])[self.lines]
-        self.outputs = self._outputs(self.normals, flows)
-        self.scale = self._linear_scale(reach, factors)
-        self.sensitivity = self._scaled(self.outputs, self.scale, factors)
+        # The lossless flow is p + jq, whatever the voltages.
+        outputs = self._outputs(self.normals, np.array([[1, 1j, 0, 0]]))
+        self.sensitivity = Sensitivity(outputs, factors, self.entry)
+        self.scale = self._linear_scale(reach)
+        self.sensitivity.divide_rows(self.scale)
         self.twins = _find_twins(self.sensitivity, len(nodes))
 
     def name(self, limit: int) -> str:
@@ -137,18 +138,12 @@ class Constraints:
         # Each row follows the end of its line that is nearer to the rating.
         at_from = used[0] >= used[1]
         sent, received = (g[self.lines] for g in self.equations.end_flow_gradients(point.unknowns))
-        flows = _scale_rows(sent, 1.0 * at_from) + _scale_rows(received, 1.0 * ~at_from)
         normal = np.where(at_from, *normals)
-        outputs = self._outputs(normal, flows)
+        outputs = self._outputs(normal, np.where(at_from[:, None], sent, received))
 
-        scale = self.scale.copy()
-        scale[2 * len(self.buses) :][: len(self.directions)] *= np.abs(
-            normal[: len(self.directions)].real
-        )
-        if self.sensitivity.is_dense:
-            exact = Sensitivity(outputs, factors, self.entry).largest()
-            scale = np.maximum(exact, NEGLIGIBLE * scale)
-        sensitivity = self._scaled(outputs, scale, factors)
+        sensitivity = Sensitivity(outputs, factors, self.entry)
+        scale = self._tangent_scale(sensitivity, normal)
+        sensitivity.divide_rows(scale)
         v = point.v_pu[self.buses]
         slack = np.concatenate(
             [
@@ -200,32 +195,35 @@ class Constraints:
             ]
         )
 
-    def _outputs(self, normals: Phasors, flows: sparse.sparray) -> sparse.csr_array:
+    def _outputs(self, normals: Phasors, flow_gradients: Phasors) -> sparse.csr_array:
         """Each row's left side as a function of the state, given that of its line's flow."""
-        v = sparse.eye_array(self.equations.size, format="csr")[self.equations.v[self.buses]]
-        outputs = sparse.vstack([-v, v, _scale_rows(flows, np.conj(normals)).real], format="csr")
+        v = self.equations.v[self.buses]
+        along_normal = (np.conj(normals)[:, None] * flow_gradients).real
+        values = np.concatenate([np.repeat([-1.0, 1.0], len(v)), along_normal.ravel()])
+        columns = np.concatenate([v, v, self.equations.line_unknowns[self.lines].ravel()])
+        starts = np.concatenate(
+            [np.arange(2 * len(v)), 2 * len(v) + 4 * np.arange(len(normals) + 1)]
+        )
+        shape = (len(starts) - 1, self.equations.size)
+        outputs = sparse.csr_array((values, columns, starts), shape=shape)
         outputs.eliminate_zeros()
         return outputs
 
-    def _linear_scale(self, reach: Floats, factors: SuperLU) -> Floats:
+    def _linear_scale(self, reach: Floats) -> Floats:
         """Each row's largest coefficient, given that of each unknown."""
-        v = reach[self.equations.v[self.buses]]
-        p = reach[self.equations.p[self.interval_lines]]
-        facets = np.zeros(0)
         if len(self.polygon_lines):
-            outputs = self.outputs[2 * (len(v) + len(p)) :]
-            facets = Sensitivity(outputs, factors, self.entry).largest()
-        # A facet can lie exactly along the one direction in which the devices move its flow.
-        return np.concatenate([v, v, p, p, np.maximum(facets, NEGLIGIBLE**2)])
+            # A facet can lie exactly along the one direction in which the devices move its flow.
+            return np.maximum(self.sensitivity.largest(), NEGLIGIBLE**2)
+        v, p = reach[self.equations.v[self.buses]], reach[self.equations.p[self.lines]]
+        return np.concatenate([v, v, p])
 
-    def _scaled(self, outputs: sparse.sparray, scale: Floats, factors: SuperLU) -> Sensitivity:
-        return Sensitivity(_scale_rows(outputs, 1 / scale), factors, self.entry)
-
-
-def _scale_rows(matrix: sparse.sparray, weights: Floats | Phasors) -> sparse.csr_array:
-    rows = sparse.csr_array(matrix)
-    data = rows.data * np.repeat(weights, np.diff(rows.indptr))
-    return sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
+    def _tangent_scale(self, tangent: Sensitivity, normals: Phasors) -> Floats:
+        """Each row's largest coefficient; on a large feeder, the linear model's estimate of it."""
+        estimate, first, count = self.scale.copy(), 2 * len(self.buses), len(self.directions)
+        estimate[first : first + count] *= np.abs(normals[:count].real)
+        if not tangent.is_dense:
+            return estimate
+        return np.maximum(tangent.largest(), NEGLIGIBLE * estimate)
 
 
 def _find_twins(sensitivity: Sensitivity, nodes: int) -> Ints:

@@ -37,6 +37,10 @@ class Equations:
         self.is_fixed = np.zeros(self.size, dtype=bool)
         self.is_fixed[self.v[feeder.is_held]] = True
         self.is_fixed[self.angle[feeder.sources]] = True
+        # The four unknowns on which the flows at a line's ends depend.
+        self.line_unknowns = np.column_stack(
+            [self.p, self.q, self.v[feeder.from_bus], self.v[feeder.to_bus]]
+        )
         self._from_incidence = self._incidence(feeder.from_bus)
         self._to_incidence = self._incidence(feeder.to_bus)
 
@@ -51,7 +55,7 @@ class Equations:
             (p, self.v[start], 1 / feeder.ratio), (p, self.v[end], -1.0), (p, p, -r), (p, q, -x),
             (q, self.angle[start], -1.0), (q, self.angle[end], 1.0), (q, p, x), (q, q, -r),
         ]  # fmt: skip
-        return self._with_fixed_rows(_matrix(entries, self.size, self.size))
+        return self._system(entries)
 
     def linear_right_side(self, demand_kva: Phasors) -> Floats:
         """Shunts and line charging draw what they would at 1 pu."""
@@ -80,25 +84,20 @@ class Equations:
         loss = feeder.impedance_pu * np.abs(flow / w) ** 2
         return flow + half * w**2, flow - loss - half * v_to**2
 
-    def end_flow_gradients(self, state: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The derivatives of `end_flows` by the state: complex, (lines, size)."""
+    def end_flow_gradients(self, state: Floats) -> tuple[Phasors, Phasors]:
+        """The derivatives of `end_flows` by each line's `line_unknowns`: (lines, 4)."""
         feeder = self.feeder
         w, v_to = self._end_voltages(state)
         p, q, z = state[self.p], state[self.q], feeder.impedance_pu
-        line, charging = np.arange(len(w)), np.conj(feeder.charging_pu)
-        at_from, at_to = self.v[feeder.from_bus], self.v[feeder.to_bus]
-        sending: list = [
-            (line, self.p, 1.0),
-            (line, self.q, 1j),
-            (line, at_from, charging * w / feeder.ratio),
+        charging, one = np.conj(feeder.charging_pu), np.ones(len(w))
+        sent = [one, 1j * one, charging * w / feeder.ratio, 0 * one]
+        received = [
+            1 - 2 * z * p / w**2,
+            1j - 2 * z * q / w**2,
+            2 * z * (p**2 + q**2) / (w**3 * feeder.ratio),
+            -charging * v_to,
         ]
-        receiving: list = [
-            (line, self.p, 1 - 2 * z * p / w**2),
-            (line, self.q, 1j - 2 * z * q / w**2),
-            (line, at_from, 2 * z * (p**2 + q**2) / (w**3 * feeder.ratio)),
-            (line, at_to, -charging * v_to),
-        ]
-        return _matrix(sending, len(w), self.size), _matrix(receiving, len(w), self.size)
+        return np.column_stack(sent), np.column_stack(received)
 
     def supply(self, state: Floats, demand_kva: Phasors) -> Phasors:
         """The power that each bus would need from outside to balance."""
@@ -107,12 +106,12 @@ class Equations:
         through = self._from_incidence @ sent - self._to_incidence @ received
         return through + shunts + demand_kva / BASE_KVA
 
-    def supply_gradient(self, state: Floats) -> sparse.csr_array:
-        """The derivative of `supply` by the state: complex, (buses, size)."""
-        sent, received = self.end_flow_gradients(state)
-        slope = 2 * np.conj(self.feeder.shunt_pu) * state[self.v]
-        shunts = sparse.csr_array((slope, (self.v, self.v)), shape=(len(slope), self.size))
-        return self._from_incidence @ sent - self._to_incidence @ received + shunts
+    def import_gradient(self, state: Floats) -> Floats:
+        """The derivative by the state of the active power that the sources supply."""
+        buses, unknowns, slopes = self._supply_gradient(state)
+        return np.bincount(unknowns, slopes.real * self.feeder.is_source[buses], self.size).astype(
+            float
+        )
 
     def residual(self, state: Floats, demand_kva: Phasors) -> Floats:
         """How far the state is from meeting each AC equation."""
@@ -133,30 +132,41 @@ class Equations:
     def jacobian(self, state: Floats) -> sparse.csc_array:
         """The derivative of `residual` by the state."""
         feeder = self.feeder
-        start, end, line = feeder.from_bus, feeder.to_bus, np.arange(len(feeder.lines))
-        r, x, p, q = feeder.impedance_pu.real, feeder.impedance_pu.imag, self.p, self.q
+        start, end, p, q = feeder.from_bus, feeder.to_bus, self.p, self.q
+        r, x = feeder.impedance_pu.real, feeder.impedance_pu.imag
         w, v_to = self._end_voltages(state)
         delta = self._angle_across(state)
         cos, sin = np.cos(delta), np.sin(delta)
-        along: list[Entries] = [
-            (line, self.v[start], (1 + (r * state[p] + x * state[q]) / w**2) / feeder.ratio),
-            (line, self.v[end], -cos), (line, p, -r / w), (line, q, -x / w),
-            (line, self.angle[start], v_to * sin), (line, self.angle[end], -v_to * sin),
+        buses, unknowns, slopes = self._supply_gradient(state)
+        entries: list[Entries] = [
+            (self.v[buses], unknowns, slopes.imag), (self.angle[buses], unknowns, slopes.real),
+            (p, self.v[start], (1 + (r * state[p] + x * state[q]) / w**2) / feeder.ratio),
+            (p, self.v[end], -cos), (p, p, -r / w), (p, q, -x / w),
+            (p, self.angle[start], v_to * sin), (p, self.angle[end], -v_to * sin),
+            (q, self.v[start], (r * state[q] - x * state[p]) / w**2 / feeder.ratio),
+            (q, self.v[end], -sin), (q, p, x / w), (q, q, -r / w),
+            (q, self.angle[start], -v_to * cos), (q, self.angle[end], v_to * cos),
         ]  # fmt: skip
-        across: list[Entries] = [
-            (line, self.v[start], (r * state[q] - x * state[p]) / w**2 / feeder.ratio),
-            (line, self.v[end], -sin), (line, p, x / w), (line, q, -r / w),
-            (line, self.angle[start], -v_to * cos), (line, self.angle[end], v_to * cos),
-        ]  # fmt: skip
-        supply = self.supply_gradient(state)
-        drops = [_matrix(entries, len(line), self.size) for entries in (along, across)]
-        return self._with_fixed_rows(sparse.vstack([supply.imag, supply.real, *drops]))
+        return self._system(entries)
 
     def demand_entry(self, buses: Ints) -> sparse.csc_array:
         """How one more kW at each of these buses changes the right side: (size, len(buses))."""
         per_kw = np.where(self.feeder.is_source[buses], 0.0, -1 / BASE_KVA)
         entries = [(self.angle[buses], np.arange(len(buses)), per_kw)]
-        return _matrix(entries, self.size, len(buses)).tocsc()
+        return _matrix(entries, self.size, len(buses))
+
+    def _supply_gradient(self, state: Floats) -> tuple[Ints, Ints, Phasors]:
+        """The derivative of `supply`, as terms to be summed: a bus, an unknown and a slope."""
+        feeder, unknowns = self.feeder, self.line_unknowns.ravel()
+        sent, received = self.end_flow_gradients(state)
+        shunts = 2 * np.conj(feeder.shunt_pu) * state[self.v]
+        return (
+            np.concatenate(
+                [feeder.from_bus.repeat(4), feeder.to_bus.repeat(4), np.arange(len(shunts))]
+            ),
+            np.concatenate([unknowns, unknowns, self.v]),
+            np.concatenate([sent.ravel(), -received.ravel(), shunts]),
+        )
 
     def _end_voltages(self, state: Floats) -> tuple[Floats, Floats]:
         v = state[self.v]
@@ -166,12 +176,16 @@ class Equations:
         angle = state[self.angle]
         return angle[self.feeder.from_bus] - angle[self.feeder.to_bus] - self.feeder.shift_rad
 
-    def _incidence(self, ends: Ints) -> sparse.csr_array:
+    def _incidence(self, ends: Ints) -> sparse.csc_array:
         return _matrix([(ends, np.arange(len(ends)), 1.0)], len(self.v), len(ends))
 
-    def _with_fixed_rows(self, matrix: sparse.sparray) -> sparse.csc_array:
-        fixed = self.is_fixed.astype(float)
-        return (sparse.diags_array(1 - fixed) @ matrix + sparse.diags_array(fixed)).tocsc()
+    def _system(self, entries: list[Entries]) -> sparse.csc_array:
+        """The square matrix of these entries, in which a fixed unknown's row only fixes it."""
+        fixed = np.flatnonzero(self.is_fixed)
+        free = [(row, column, value * ~self.is_fixed[row]) for row, column, value in entries]
+        matrix = _matrix([*free, (fixed, fixed, 1.0)], self.size, self.size)
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def factorise(matrix: sparse.csc_array) -> SuperLU:
@@ -180,7 +194,7 @@ def factorise(matrix: sparse.csc_array) -> SuperLU:
     return splu(matrix, relax=1, panel_size=1)
 
 
-def _matrix(entries: Iterable[Entries], height: int, width: int) -> sparse.csr_array:
-    parts = [(row, column, np.broadcast_to(value, row.shape)) for row, column, value in entries]
+def _matrix(entries: Iterable[Entries], height: int, width: int) -> sparse.csc_array:
+    parts = [(row, column, np.full(len(row), value)) for row, column, value in entries]
     rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(height, width))
+    return sparse.csc_array((values, (rows, columns)), shape=(height, width))

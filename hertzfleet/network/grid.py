@@ -141,10 +141,9 @@ class Grid:
         limits.room_kw[:, 0] = room_kw - limits.tangent.apply(scheduled_kw)
         limits.find_broken_by_load = partial(limits.find_broken_by_load, first=load_alone)
 
-        is_source = self._feeder.is_source.astype(float)
-        import_gradient = is_source @ self._equations.supply_gradient(point.unknowns).real
+        import_gradient = self._equations.import_gradient(point.unknowns)
         through_lines = self._bus_entry.T @ factors.solve(import_gradient * BASE_KVA, "T")
-        limits.bus_delivery = through_lines + is_source
+        limits.bus_delivery = through_lines + self._feeder.is_source
         limits.delivery = limits.bus_delivery[self.node_buses]
         on_schedule = self.solve_ac(point.load_scale, scheduled_kw)
         if on_schedule.converged:

@@ -16,8 +16,10 @@ NODES_PER_SOLVE = 32
 class Sensitivity:
     """The matrix  outputs · equations⁻¹ · entry,  of shape (quantities, nodes), per kW."""
 
-    def __init__(self, outputs: sparse.sparray, factors: SuperLU, entry: sparse.csc_array) -> None:
-        self.outputs = sparse.csr_array(outputs)
+    def __init__(
+        self, outputs: sparse.csr_array, factors: SuperLU, entry: sparse.csc_array
+    ) -> None:
+        self.outputs = outputs
         self._factors = factors
         self._entry = entry
         self._dense: Floats | None = None
@@ -28,6 +30,12 @@ class Sensitivity:
     @property
     def is_dense(self) -> bool:
         return self._dense is not None
+
+    def divide_rows(self, scale: Floats) -> None:
+        self.outputs.data /= np.repeat(scale, np.diff(self.outputs.indptr))
+        self._known_rows.clear()
+        if self._dense is not None:
+            self._dense /= scale[:, None]
 
     def apply(self, power_kw: Floats) -> Floats:
         """The change in every quantity, for each column of nodal power."""

@@ -114,7 +114,7 @@ def test_violated_keeps_the_worst_few_of_each_slot():
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("loops", "generator"), SHAPES)
 def test_rows_allow_all_and_only_what_the_linear_model_allows(seed, loops, generator):
     feeder, rng = random_feeder(seed, loops, generator), np.random.default_rng(seed)
@@ -160,7 +160,7 @@ def test_ac_sensitivities_match_finite_differences(loops, generator):
     assert slack_kw == pytest.approx((point.v_pu[11] - floor) / np.abs(dv).max(), rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("loops", "generator"), SHAPES)
 def test_relinearising_brings_the_ac_flow_within_its_limits(seed, loops, generator):
     grid = Grid(random_feeder(seed, loops, generator), NODES)

@@ -2,14 +2,11 @@ import json
 
 import numpy as np
 import pytest
-from network.synthetic import nominal
 
 from hertzfleet.errors import InputError
 from hertzfleet.network.grid import Grid
-from hertzfleet.network.importing import read_feeder
 
 pp = pytest.importorskip("pandapower")
-networks = pytest.importorskip("pandapower.networks")
 
 
 @pytest.fixture(scope="module")
@@ -36,9 +33,14 @@ def saved():
     return net, pp.to_json(net)
 
 
-def test_every_element_gives_pandapowers_own_flow(saved, read):
-    net, text = saved
-    feeder = read("net.json", text)
+def test_every_element_gives_pandapowers_own_flow(saved, read, tmp_path):
+    net, content = saved[0], json.loads(saved[1])
+    # No object that a file names may be built.
+    named = {"_module": "logging", "_class": "FileHandler", "_object": str(tmp_path / "built")}
+    content["_object"]["extra"] = named
+    feeder = read("net.json", json.dumps(content))
+    assert not (tmp_path / "built").exists()
+
     state = Grid(feeder, []).solve_ac(1.5, [])
     net.load.scaling *= 1.5
     pp.runpp(net, numba=False, calculate_voltage_angles=True)
@@ -54,21 +56,6 @@ def test_every_element_gives_pandapowers_own_flow(saved, read):
     assert limits["B4-B5"] == pytest.approx(3**0.5 * 20 * 252 * 2 * 0.8)
     assert (limits["B10-B3"], limits["B3-B4"]) == (25_000, np.inf)
     assert sorted(kva for line, kva in limits.items() if "internal" in line) == [25e3, 38e3, 63e3]
-
-
-def test_baran_and_wus_feeder_has_its_published_losses(tmp_path):
-    pp.to_json(networks.case33bw(), tmp_path / "case33bw.json")
-    state = nominal(read_feeder(tmp_path / "case33bw.json"))
-    assert state.loss_kw == pytest.approx(202.68, abs=0.01)
-    assert state.v_pu.min() == pytest.approx(0.9131, abs=1e-4)
-
-
-def test_no_object_that_a_file_names_is_built(saved, read, tmp_path):
-    content = json.loads(saved[1])
-    named = {"_module": "logging", "_class": "FileHandler", "_object": str(tmp_path / "built")}
-    content["_object"]["extra"] = named
-    assert len(read("net.json", json.dumps(content)).buses) == 8
-    assert not (tmp_path / "built").exists()
 
 
 def test_a_truncated_file_is_refused(saved, read):

@@ -252,11 +252,17 @@ def read_coordinates(path: Path) -> dict[str, tuple[float, float]]:
 @cache
 def _property_names(kind: str) -> list[str]:
     """A class's properties in order, which the engine tells only of an object."""
-    probe = _new_engine()
+    probe = _probe_engine()
+    probe.Text.Command("clear")
     probe.Text.Command("new circuit.probe")
     with suppress(engine_error()):  # a control without its element complains, but exists
         probe.Text.Command(f"new {kind}.probe")
     return [name.lower() for name in probe.Element.AllPropertyNames()]
+
+
+@cache
+def _probe_engine() -> Any:
+    return _new_engine()
 
 
 def _new_engine() -> Any:

@@ -61,6 +61,8 @@ def _load(text: str) -> tuple[Any, list[str]]:
     content = json.loads(content) if isinstance(content, str) else content
     net, notes = pandapower.create_empty_network(), []
     for name, value in content.items():
+        if name.startswith("res_"):
+            continue
         if isinstance(value, str | int | float):
             net[name] = value
         elif isinstance(value, dict) and str(value.get("_class")).endswith("DataFrame"):
