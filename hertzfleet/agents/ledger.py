@@ -1,0 +1,180 @@
+"""Each device's ledger: how much more it can promise, after its schedule and its awards so far."""
+
+import numpy as np
+
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.periods import DOWN, HOURS_A_DAY, Market, Periods
+from hertzfleet.arrays import Flags, Floats
+
+
+class Ledger:
+    """An offer that fits the room given here can be delivered, along with every earlier promise.
+
+    No promise counts on a later award to make it good. Arrays run over devices, slots first.
+    """
+
+    def __init__(self, fleet: Fleet, periods: Periods) -> None:
+        self.fleet, self._periods, self._slot_h = fleet, periods, periods.slot_h
+        self._floor_kwh = fleet.soc_min * fleet.capacity_kwh
+        self._ceiling_kwh = fleet.soc_max * fleet.capacity_kwh
+        self._idle_kw = np.zeros(len(fleet))
+        self._has_ramps = bool(np.isfinite(fleet.ramp_kw_per_h).any())
+
+    def open_day(self, day: int, energy_kwh: Floats, last_power_kw: Floats) -> None:
+        """Begin the day-ahead market, whose hours are then booked in order."""
+        self._lay_out(day, np.zeros((HOURS_A_DAY, len(self.fleet))))
+        self.energy_kwh, self._last_kw = energy_kwh, last_power_kw
+
+    def hour_room_kw(self, hour: int, direction: int) -> Floats:
+        """The most that each device can hold through the next hour to be booked."""
+        slots = self._periods.slots_in(Market.DAY_AHEAD, hour)
+        return self._room_kw(slots, [self.own_kw(slot) for slot in slots], direction)
+
+    def book_hour(self, hour: int, power_kw: Floats) -> None:
+        self._booked_kw[hour % HOURS_A_DAY] = power_kw
+        for slot in self._periods.slots_in(Market.DAY_AHEAD, hour):
+            self.advance(self._planned_kw(slot))
+
+    def close_day(self, day: int, booked_kw: Floats) -> None:
+        """Take the day's awards, (24 hours, devices), as promises that real time must keep."""
+        self._lay_out(day, booked_kw)
+
+    def open_slot(self, slot: int, energy_kwh: Floats, last_power_kw: Floats) -> Floats:
+        """The part of its day-ahead award that each device can still deliver in this slot."""
+        self.energy_kwh, self._last_kw = energy_kwh, last_power_kw
+        self._low_kw, self._high_kw = self._reach_kw(slot)
+        own_kw, booked_kw = self.own_kw(slot), self._booked_now_kw(slot)
+        possible_kw = self.within_reach(own_kw + booked_kw)
+        cut_kw = np.clip(possible_kw - own_kw, np.minimum(booked_kw, 0), np.maximum(booked_kw, 0))
+        return np.where(self._is_in_reach(own_kw + booked_kw), booked_kw, cut_kw)
+
+    def slot_room_kw(self, slot: int, direction: int, delivered_kw: Floats) -> Floats:
+        """The most that each device can add to its schedule and its day-ahead delivery."""
+        planned_kw = self.own_kw(slot) + delivered_kw
+        room_kw = self._room_kw(range(slot, slot + 1), [planned_kw], direction)
+        return np.where(self._is_in_reach(planned_kw), room_kw, 0.0)
+
+    def within_reach(self, power_kw: Floats) -> Floats:
+        """The nearest power that each device can run at in the open slot."""
+        return np.minimum(np.maximum(power_kw, self._low_kw), self._high_kw)
+
+    def advance(self, power_kw: Floats) -> None:
+        """E ← E + Δt (ηc c − d/ηd), within the energy limits."""
+        energy_kwh = self.energy_kwh + self._slot_h * self.fleet.stored_kw(power_kw)
+        self.energy_kwh = np.minimum(np.maximum(energy_kwh, self._floor_kwh), self._ceiling_kwh)
+        self._last_kw = power_kw
+
+    def own_kw(self, slot: int) -> Floats:
+        """What each device would do without the markets."""
+        fleet, own_kw = self.fleet, self._idle_kw
+        if fleet.stays is not None:
+            own_kw = self._plugged_share(slot) * fleet.stays.steady_kw
+        if fleet.schedule_kw is not None and slot < self._periods.slots:
+            own_kw = own_kw + fleet.schedule_kw[:, slot]
+        return own_kw
+
+    def _room_kw(self, slots: range, planned_kw: list[Floats], direction: int) -> Floats:
+        """The largest x for which planned + direction · x keeps the ratings, corridor and ramps.
+
+        The slack in energy at each slot's end is spread evenly over the slots up to it.
+        """
+        fleet, planned = self.fleet, np.array(planned_kw)
+        rows = slice(slots.start - self._slots.start, slots.stop - self._slots.start)
+        edge_kwh = (self._highest_kwh if direction == DOWN else self._lowest_kwh)[rows]
+        stored_kw = fleet.stored_kw(planned)
+        slack_kw = direction * ((edge_kwh - self.energy_kwh) / self._slot_h - stored_kw.cumsum(0))
+        rate_kw = (slack_kw / np.arange(1, len(slots) + 1)[:, None]).min(axis=0)
+        by_energy = direction * self._power_storing(stored_kw + direction * rate_kw)
+        rating_kw = fleet.charge_kw if direction == DOWN else fleet.discharge_kw
+        by_rating = np.array([self._plugged_share(slot) * rating_kw for slot in slots])
+        room_kw = (np.minimum(by_energy, by_rating) - direction * planned).min(axis=0)
+        if self._has_ramps:
+            after_kw = self._planned_kw(slots.stop)
+            ramp_in = self._ramp_kw(slots.start) - direction * (planned[0] - self._last_kw)
+            ramp_out = self._ramp_kw(slots.stop) - direction * (planned[-1] - after_kw)
+            room_kw = np.fmin(room_kw, np.fmin(ramp_in, ramp_out))
+        return np.maximum(room_kw, 0.0)
+
+    def _lay_out(self, day: int, booked_kw: Floats) -> None:
+        """The corridor of energy at each slot's end from which every later promise can be kept:
+
+        lowest(t) = max(floor(t), lowest(t+1) − Δt stored(p(t+1))), and likewise highest(t).
+        """
+        fleet, self._booked_kw = self.fleet, booked_kw
+        self._slots = slots = self._periods.slots_in_day(day)
+        self._lowest_kwh, self._highest_kwh = np.empty((2, len(slots), len(fleet)))
+        has_own_plans = fleet.stays is not None or fleet.schedule_kw is not None
+        end = self._periods.slots if has_own_plans else slots.stop
+        lowest, highest = np.maximum(self._floor_kwh, self._due_kwh(end - 1)), self._ceiling_kwh
+        for slot in reversed(range(slots.start, end)):
+            if slot in slots:
+                self._lowest_kwh[slot - slots.start] = lowest
+                self._highest_kwh[slot - slots.start] = highest
+            gain_kwh = self._slot_h * fleet.stored_kw(self._planned_kw(slot))
+            lowest = np.maximum(lowest - gain_kwh, self._floor_kwh)
+            highest = np.minimum(highest - gain_kwh, self._ceiling_kwh)
+
+    def _due_kwh(self, slot: int) -> Floats | float:
+        """The energy that vehicles need after `slot`, if they charge steadily until they leave."""
+        stays, fleet = self.fleet.stays, self.fleet
+        if stays is None:
+            return 0.0
+        gain_kwh = fleet.stored_kw(stays.steady_kw) * self._stay_after_h(slot)
+        return stays.soc_departure * fleet.capacity_kwh - gain_kwh
+
+    def _reach_kw(self, slot: int) -> tuple[Floats, Floats]:
+        """The lowest and highest power in a slot: by rating and energy first, and then by ramp."""
+        fleet, share, floor_kwh = self.fleet, self._plugged_share(slot), self._floor_kwh
+        if fleet.stays is not None:
+            rush_kwh = fleet.stored_kw(fleet.charge_kw) * self._stay_after_h(slot)
+            need_kwh = fleet.stays.soc_departure * fleet.capacity_kwh
+            floor_kwh = np.maximum(floor_kwh, need_kwh - rush_kwh)
+        filling_kw = self._power_storing((self._ceiling_kwh - self.energy_kwh) / self._slot_h)
+        emptying_kw = self._power_storing((floor_kwh - self.energy_kwh) / self._slot_h)
+        high_kw = np.minimum(share * fleet.charge_kw, filling_kw)
+        low_kw = np.minimum(np.maximum(-share * fleet.discharge_kw, emptying_kw), high_kw)
+        if not self._has_ramps:
+            return low_kw, high_kw
+        ramp_kw = self._ramp_kw(slot)
+        return (
+            np.minimum(np.fmax(self._last_kw - ramp_kw, low_kw), high_kw),
+            np.maximum(np.fmin(self._last_kw + ramp_kw, high_kw), low_kw),
+        )
+
+    def _is_in_reach(self, power_kw: Floats) -> Flags:
+        noise_kw = 1e-9 * (self.fleet.charge_kw + self.fleet.discharge_kw)
+        return np.abs(self.within_reach(power_kw) - power_kw) <= noise_kw
+
+    def _booked_now_kw(self, slot: int) -> Floats:
+        if slot not in self._slots:
+            return self._idle_kw
+        return self._booked_kw[self._periods.hour_of(slot) % HOURS_A_DAY]
+
+    def _planned_kw(self, slot: int) -> Floats:
+        return self.own_kw(slot) + self._booked_now_kw(slot)
+
+    def _power_storing(self, stored_kw: Floats) -> Floats:
+        """The inverse of `Fleet.stored_kw`."""
+        fleet = self.fleet
+        return np.maximum(
+            stored_kw / fleet.charge_efficiency, stored_kw * fleet.discharge_efficiency
+        )
+
+    def _plugged_share(self, slot: int) -> Floats | float:
+        if (stays := self.fleet.stays) is None:
+            return 1.0
+        arrival, departure = np.round(
+            np.array([stays.arrival_h, stays.departure_h]) / self._slot_h, 9
+        )
+        return (np.minimum(departure, slot + 1) - np.maximum(arrival, slot)).clip(0)
+
+    def _stay_after_h(self, slot: int) -> Floats:
+        assert self.fleet.stays is not None
+        arrival_h, departure_h = self.fleet.stays.arrival_h, self.fleet.stays.departure_h
+        stay_h = departure_h - np.maximum(arrival_h, (slot + 1) * self._slot_h)
+        return np.where(np.isfinite(departure_h), stay_h, 0.0).clip(0)
+
+    def _ramp_kw(self, slot: int) -> Floats:
+        """The largest change into a slot. The limit does not span plugging in or out."""
+        is_held = (self._plugged_share(slot - 1) == 1) & (self._plugged_share(slot) == 1)
+        return np.where(is_held, self.fleet.ramp_kw_per_h * self._slot_h, np.inf)

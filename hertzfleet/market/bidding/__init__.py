@@ -1,0 +1,1 @@
+"""Strategic bidding: the bi-level problem of paper C, and strategies built on it."""

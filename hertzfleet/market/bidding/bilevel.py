@@ -1,0 +1,179 @@
+"""The strategic bidder's problem, C(6) and C(14), as one MILP in either form."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hertzfleet.agents.offers import Bids, Offers, Product
+from hertzfleet.agents.periods import HOURS_A_DAY, Market, Periods
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.market.bidding import kkt
+from hertzfleet.market.bidding.curves import choose_curve
+from hertzfleet.market.bidding.milp import Effort, Program, Solved, maximise
+from hertzfleet.market.bidding.rehearsal import Auction
+from hertzfleet.market.bidding.steps import Sale, choose_step, merit_steps, nodal_steps
+from hertzfleet.market.bidding.storage import Battery, Position, add_limits
+from hertzfleet.market.bidding.undercutting import curve_offers, single_offers
+from hertzfleet.market.merit import NOISE_KW
+from hertzfleet.market.nodal import Room
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Batteries that bid as one, for the mean revenue over equally likely scenarios."""
+
+    batteries: list[Battery]
+    scenarios: list[list[Auction]]
+    periods: Periods
+    day: int
+    cap_per_kwh: float
+    tick_per_kwh: float
+    form: str = "steps"
+    booked_kw: Floats | None = None  # (24 hours, batteries), once the day-ahead market has cleared
+    # The feeder's limits on a day-ahead award of at most so many kW.
+    day_ahead_room: Callable[[Product, float], Room] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    solved: Solved
+    day_ahead: Bids
+    real_time: list[Bids]  # for each scenario
+
+
+def best_bids(problem: Problem, effort: Effort) -> Optimum:
+    """If time runs out before any solution is found, the bids are to sell nothing."""
+    statement = _Statement(problem)
+    solved = maximise(statement.program, effort)
+    rows = tuple(battery.row for battery in problem.batteries)
+    day_ahead: dict[Product, Offers] = {}
+    real_time: list[dict[Product, Offers]] = [{} for _ in problem.scenarios]
+    prices = problem.cap_per_kwh, problem.tick_per_kwh
+    for product, sales in statement.sales.items() if solved.values is not None else []:
+        assert solved.values is not None
+        sold = [
+            (solved.values[sale.quantity_kw], solved.values[sale.price_per_kwh])
+            for sale in sales.values()
+        ]
+        if product.market == Market.DAY_AHEAD:
+            rivals = [auction.rivals for auction in statement.hourly[product].values()]
+            day_ahead[product] = curve_offers(rows, sold, Offers.join(rivals), *prices)
+        else:
+            for scenario, (quantity_kw, price) in zip(sales, sold, strict=True):
+                real_time[scenario][product] = single_offers(rows, quantity_kw, price, *prices)
+    return Optimum(solved, Bids(rows, day_ahead), [Bids(rows, book) for book in real_time])
+
+
+class _Statement:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.program = problem, Program()
+        self._nodes = np.array([battery.node for battery in problem.batteries])
+        self.sales: dict[Product, dict[int, Sale]] = defaultdict(dict)
+        self.hourly: dict[Product, dict[int, Auction]] = defaultdict(dict)
+        for scenario, auctions in enumerate(problem.scenarios):
+            for auction in auctions:
+                if auction.product.market == Market.REAL_TIME:
+                    self.sales[auction.product][scenario] = self._add_slot(auction)
+                elif problem.booked_kw is None:
+                    self.hourly[auction.product][scenario] = auction
+        for product, by_scenario in self.hourly.items():
+            sales = self._add_hour(product, list(by_scenario.values()))
+            self.sales[product] = dict(zip(by_scenario, sales, strict=True))
+        for scenario in range(len(problem.scenarios)):
+            for member in range(len(problem.batteries)):
+                self._add_battery(scenario, member)
+
+    def _add_slot(self, auction: Auction) -> Sale:
+        """A day-ahead award in the other direction frees as much again as the rating."""
+        direction = auction.product.direction
+        most_kw = [
+            b.rating_kw(direction) + b.rating_kw(-direction) for b in self._problem.batteries
+        ]
+        return self._add_auction(auction, np.minimum(most_kw, auction.requirement_kw))
+
+    def _add_auction(self, auction: Auction, most_kw: Floats) -> Sale:
+        """Bidders behind different limits face different prices, which no one step curve holds."""
+        cap, nodes, weight = self._problem.cap_per_kwh, self._nodes, self._weight(auction)
+        room = _reachable(auction, nodes, most_kw)
+        usage = room.coefficients[:, nodes]
+        if self._problem.form == "kkt" or not np.allclose(usage, usage[:, :1], rtol=0, atol=1e-9):
+            prices = auction.rivals.price_per_kwh.min(initial=cap), cap
+            return kkt.add_conditions(
+                self.program, auction, room, nodes, most_kw, prices, weight
+            ).sale
+        if len(room):
+            steps = nodal_steps(auction, room, nodes[0], most_kw.sum(), cap)
+        else:
+            steps = merit_steps(auction, most_kw.sum(), cap)
+        return choose_step(self.program, steps, most_kw, weight)
+
+    def _add_hour(self, product: Product, auctions: list[Auction]) -> list[Sale]:
+        problem, most_kw = self._problem, self._most_day_ahead_kw(product)
+        if len(problem.scenarios) == 1:
+            return [self._add_auction(auctions[0], most_kw)]
+        usable_kwh = np.array([battery.usable_kwh for battery in problem.batteries]) * (most_kw > 0)
+        share = usable_kwh / (usable_kwh.sum() or 1.0)
+        total_kw = float(min(most_kw[share > 0] / share[share > 0], default=0.0))
+        cap, weight = problem.cap_per_kwh, self._weight(auctions[0])
+        if problem.form == "steps":
+            steps = [merit_steps(auction, total_kw, cap) for auction in auctions]
+            return choose_curve(self.program, steps, share, weight)
+        prices = min(auction.rivals.price_per_kwh.min(initial=cap) for auction in auctions), cap
+        conditions = [
+            kkt.add_conditions(self.program, a, a.room, self._nodes, most_kw, prices, weight)
+            for a in auctions
+        ]
+        kkt.keep_on_one_curve(self.program, conditions, share, total_kw)
+        return [one.sale for one in conditions]
+
+    def _most_day_ahead_kw(self, product: Product) -> Floats:
+        """The rating, the ramp back to zero, and what the feeder can carry from the bus."""
+        batteries, find_room = self._problem.batteries, self._problem.day_ahead_room
+        most_kw = np.array([min(b.rating_kw(product.direction), b.ramp_kw) for b in batteries])
+        if find_room is None:
+            return most_kw
+        room = find_room(product, most_kw.max())
+        usage = room.coefficients[:, self._nodes]
+        carried_kw = np.where(usage > 0, room.room_kw[:, None] / usage.clip(1e-12), np.inf)
+        return np.minimum(most_kw, carried_kw.min(axis=0, initial=np.inf))
+
+    def _add_battery(self, scenario: int, member: int) -> None:
+        problem, periods = self._problem, self._problem.periods
+        hours, slots = periods.hours_in(problem.day), periods.slots_in_day(problem.day)
+        if problem.booked_kw is None:
+            hourly = self._position(scenario, member, Market.DAY_AHEAD, hours)
+        else:
+            booked_kw = problem.booked_kw[: len(hours), member]
+            fixed = self.program.variables(len(hours), np.abs(booked_kw), np.abs(booked_kw))
+            hourly = Position(np.sign(booked_kw).astype(np.int64), fixed)
+        by_slot = self._position(scenario, member, Market.REAL_TIME, slots)
+        hour = np.array([periods.hour_of(slot) % HOURS_A_DAY for slot in slots])
+        add_limits(self.program, problem.batteries[member], hourly, by_slot, hour, periods.slot_h)
+
+    def _position(self, scenario: int, member: int, market: Market, periods: range) -> Position:
+        direction: Ints = np.zeros(len(periods), np.int64)
+        quantity = self.program.variables(1, 0, 0).repeat(len(periods))
+        for product, sales in self.sales.items():
+            if product.market == market and scenario in sales:
+                direction[product.period - periods.start] = product.direction
+                quantity[product.period - periods.start] = sales[scenario].quantity_kw[member]
+        return Position(direction, quantity)
+
+    def _weight(self, auction: Auction) -> float:
+        return auction.length_h / len(self._problem.scenarios)
+
+
+def _reachable(auction: Auction, nodes: Ints, most_kw: Floats) -> Room:
+    """The limits that some set of awards could break. Of equal rows, only the tightest."""
+    room = auction.room
+    if not len(room):
+        return room
+    usage = room.coefficients[:, np.append(auction.rivals.seller, nodes)]
+    offered_kw = np.append(auction.rivals.quantity_kw, most_kw)
+    reach_kw = np.minimum(usage.clip(0) @ offered_kw, usage.max(axis=1) * auction.requirement_kw)
+    rows = np.flatnonzero(reach_kw > room.room_kw + NOISE_KW)
+    rows = rows[np.argsort(room.room_kw[rows], kind="stable")]
+    _, tightest = np.unique(usage[rows].round(9) + 0.0, axis=0, return_index=True)
+    return room.take(rows[tightest])

@@ -1,0 +1,170 @@
+"""The strategies that solve the bi-level problem: each device for itself, or all as one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from hertzfleet.agents.offers import NO_BIDS, Bids
+from hertzfleet.market.bidding.bilevel import Optimum, Problem, best_bids
+from hertzfleet.market.bidding.milp import Effort, relative_gap
+from hertzfleet.market.bidding.rehearsal import Played, Stage
+from hertzfleet.market.bidding.storage import Battery
+from hertzfleet.market.bidding.strategy import Attempt, Strategy
+from hertzfleet.market.settings import MarketSettings
+
+Group = tuple[int, ...]
+_LEAST_GAIN = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """All strategic devices' bids."""
+
+    day_ahead: Bids
+    real_time: dict[int, Bids]  # by scenario
+
+
+class BestResponse(Strategy):
+    """Each device in turn takes its best response to the others' bids, until none gains.
+
+    New bids are adopted only if they earn more than the old ones when the day is played in full.
+    """
+
+    needs_plain_batteries = True
+
+    def __init__(self, stage: Stage, settings: MarketSettings, note: Callable[[str], None]) -> None:
+        super().__init__(stage, settings, note)
+        self._planned: dict[int, Bids] = {}
+
+    def groups(self) -> list[Group]:
+        return [(row,) for row in self.stage.strategic]
+
+    def day_ahead(self) -> Bids:
+        start = _Profile(NO_BIDS, dict.fromkeys(self.scenarios, NO_BIDS))
+        profile, self.is_settled = self._settle(start, self._respond_a_day_ahead)
+        self._planned = profile.real_time
+        return profile.day_ahead
+
+    def real_time(self, scenario: int, day_ahead: Bids) -> Bids:
+        if not self.settings.real_time:
+            return NO_BIDS
+        start = _Profile(day_ahead, {scenario: self._planned.get(scenario, NO_BIDS)})
+        return self._settle(start, self._respond_in_real_time)[0].real_time[scenario]
+
+    def _settle(
+        self, profile: _Profile, respond: Callable[[Group, _Profile, int], _Profile]
+    ) -> tuple[_Profile, bool]:
+        """The bids have settled once every group has let the latest change stand."""
+        groups, content = self.groups(), 0
+        for number in range(1, self.settings.bidding.max_rounds + 1):
+            for group in groups:
+                answer = respond(group, profile, number)
+                profile, content = answer, content + 1 if answer is profile else 1
+                if content == len(groups):
+                    return profile, True
+        return profile, False
+
+    def _respond_a_day_ahead(self, group: Group, profile: _Profile, number: int) -> _Profile:
+        began, name = perf_counter(), " + ".join(self.stage.fleet.ids[list(group)])
+        problem = self._pose(group, profile)
+        optimum = self._solve(problem, lambda text: self.note(f"Bids of {name}: {text}"))
+        trial = _with_real_time(profile, optimum)
+        trial = replace(trial, day_ahead=profile.day_ahead | optimum.day_ahead)
+        cleared, sold_kwh = self._clear(problem, optimum)
+        before, after = self._revenue(group, profile), self._revenue(group, trial)
+        solved, is_adopted = optimum.solved, self._is_gain(before, min(after, cleared))
+        attempt = Attempt(
+            round=number,
+            bidder=name,
+            predicted_revenue=solved.objective,
+            upper_bound=solved.bound,
+            gap=relative_gap(solved.objective, solved.bound),
+            cleared_revenue=cleared,
+            sold_kwh=sold_kwh,
+            revenue=after,
+            previous_revenue=before,
+            adopted=is_adopted,
+            binaries=solved.binaries,
+            seconds=perf_counter() - began,
+        )
+        self.attempts.append(attempt)
+        self.note(_describe(attempt, solved.is_timed_out))
+        return trial if is_adopted else profile
+
+    def _respond_in_real_time(self, group: Group, profile: _Profile, _: int) -> _Profile:
+        (played,) = self._play(profile)
+        booked_kw = played.booked_kw[:, self._places(group)]
+        problem = replace(self._pose(group, profile), booked_kw=booked_kw)
+        optimum = self._solve(problem, lambda text: self.note(f"Real-time bids: {text}"))
+        trial = _with_real_time(profile, optimum)
+        is_gain = self._is_gain(self._revenue(group, profile), self._revenue(group, trial))
+        return trial if is_gain else profile
+
+    def _pose(self, group: Group, profile: _Profile) -> Problem:
+        stage, settings, periods = self.stage, self.settings, self.stage.venue.periods
+        state = stage.energy_kwh, stage.last_power_kw
+        return Problem(
+            [Battery.of(stage.fleet, row, *state, periods.slot_h) for row in group],
+            [stage.faced_by(group, played) for played in self._play(profile)],
+            periods,
+            stage.day,
+            settings.price_cap_per_kwh,
+            settings.price_tick_per_kwh,
+            settings.bidding.form,
+            day_ahead_room=stage.day_ahead_room,
+        )
+
+    def _solve(self, problem: Problem, note: Callable[[str], None]) -> Optimum:
+        bidding = self.settings.bidding
+        optimum = best_bids(problem, Effort(bidding.target_gap, bidding.time_limit_s, note))
+        self.timed_out_solves += optimum.solved.is_timed_out
+        return optimum
+
+    def _clear(self, problem: Problem, optimum: Optimum) -> tuple[float, float]:
+        """The mean revenue and kWh of the bids, against the very offers that they were made for."""
+        day_ahead = optimum.day_ahead
+        results = [
+            self.stage.clear_against(auctions, Bids(day_ahead.devices, day_ahead.book | bids.book))
+            for auctions, bids in zip(problem.scenarios, optimum.real_time, strict=True)
+        ]
+        revenue, sold_kwh = np.mean(results, axis=0)
+        return float(revenue), float(sold_kwh)
+
+    def _play(self, profile: _Profile) -> list[Played]:
+        return [self.stage.play(k, profile.day_ahead, b) for k, b in profile.real_time.items()]
+
+    def _places(self, group: Group) -> list[int]:
+        return [self.stage.strategic.index(row) for row in group]
+
+    def _revenue(self, group: Group, profile: _Profile) -> float:
+        places = self._places(group)
+        return float(np.mean([played.revenue[places].sum() for played in self._play(profile)]))
+
+    def _is_gain(self, before: float, after: float) -> bool:
+        """Among several, a gain within the solver's gap is no reason to move."""
+        margin = self.settings.bidding.target_gap * abs(before) * (len(self.groups()) > 1)
+        return after > before + margin + _LEAST_GAIN
+
+
+class Coalition(BestResponse):
+    """All strategic devices bid as one, for their summed revenue."""
+
+    def groups(self) -> list[Group]:
+        return [self.stage.strategic]
+
+
+def _with_real_time(profile: _Profile, optimum: Optimum) -> _Profile:
+    pairs = zip(profile.real_time.items(), optimum.real_time, strict=True)
+    return _Profile(profile.day_ahead, {k: old | new for (k, old), new in pairs})
+
+
+def _describe(attempt: Attempt, is_timed_out: bool) -> str:
+    verdict = "in place of" if attempt.adopted else "so it keeps bids that earn"
+    return (
+        f"Bids of {attempt.bidder}, round {attempt.round}: "
+        f"{'out of time, ' * is_timed_out}predicted {attempt.predicted_revenue:.6g} with a gap of "
+        f"{attempt.gap:.2%}; cleared {attempt.cleared_revenue:.6g}; {attempt.revenue:.6g} once "
+        f"rivals react, {verdict} {attempt.previous_revenue:.6g}."
+    )

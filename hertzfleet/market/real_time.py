@@ -1,0 +1,169 @@
+"""The real-time market: it clears each slot within the feeder's limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from hertzfleet.agents.offers import Offers
+from hertzfleet.agents.periods import direction_of
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.market.merit import NOISE_KW, Cleared, merit_order
+from hertzfleet.market.nodal import Room, clear_nodal
+from hertzfleet.messages import Order, Outlook, total
+from hertzfleet.network.grid import Grid
+from hertzfleet.network.limits import Limits
+from hertzfleet.operator.clearing import Network
+from hertzfleet.operator.guard import AC_OVERLOAD_TOLERANCE, FeederCheck, Guard
+
+MOST_AC_PASSES = 6
+LIMITS_ADDED_AT_ONCE = 8
+LOAD_LEVELS_KEPT = 288
+# The AC power flow is run once the devices use this share of some limit's room.
+SHARE_WORTH_AC_CHECK = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class SlotCleared:
+    cleared: Cleared
+    bus_price_per_kwh: Floats
+    binding_limits: list[str]
+    room_kw: Floats  # that each limit left for this auction
+
+
+@dataclass(frozen=True, eq=False)
+class Guarded:
+    """How to apply a slot that no operator regulates."""
+
+    order: Order
+    check: FeederCheck | None
+
+
+class RealTimeMarket:
+    """Sellers in its offers are nodes. It keeps nothing from one call to the next."""
+
+    def __init__(self, cap_per_kwh: float, network: Network, load_scale: Floats) -> None:
+        self._cap_per_kwh, self._load_scale = cap_per_kwh, load_scale
+        self._grid = Grid(network.feeder, network.node_buses, network.settings)
+        self._nodes = len(network.node_buses)
+        self._buses = len(network.feeder.buses) if network.feeder else 1
+        self._corrects_ac = network.settings is not None and network.settings.ac_correction
+        self._limits_at = lru_cache(LOAD_LEVELS_KEPT)(self._find_limits)
+
+    def clear(
+        self, slot: int, offers: Offers, requirement_kw: float, scheduled_kw: Floats
+    ) -> SlotCleared:
+        """Buy a signed requirement, on top of the power scheduled at each node."""
+        return self._clear(slot, offers, requirement_kw, scheduled_kw, self._cap_per_kwh)
+
+    def carried_share(self, slot: int, awarded_kw: Floats, scheduled_kw: Floats) -> Floats:
+        """The share of each node's day-ahead awards that the feeder can carry: as much as fits."""
+        share, nodes = np.ones(self._nodes), np.flatnonzero(awarded_kw)
+        if len(nodes) and self._grid.feeder is not None:
+            awards = Offers(nodes, np.abs(awarded_kw[nodes]), np.zeros(len(nodes)))
+            cleared = self._clear(slot, awards, float(awarded_kw.sum()), scheduled_kw, 1.0).cleared
+            if cleared.shortfall_kw:
+                share[nodes] = cleared.accepted_kw / awards.quantity_kw
+        return share
+
+    def limits_within(self, slot: int, direction: int, room_kw: Floats, most_kw: float) -> Room:
+        """The limits that awards of `most_kw` in all could reach. No coefficient exceeds 1."""
+        ids = np.flatnonzero(room_kw < most_kw)
+        return self._room(self._limits(slot), ids, direction, room_kw)
+
+    def idle_room_kw(self, slot: int) -> Floats:
+        """What each limit leaves while no device runs."""
+        return self._limits(slot).room_kw[:, 0]
+
+    def guard(self, slot: int, outlooks: Sequence[Outlook]) -> Guarded:
+        """Have the devices follow their schedules, curtailed if the feeder cannot carry that."""
+        fleet, share, check = total(outlooks), None, None
+        if self._grid.feeder is not None:
+            scale, drift_kw = self._load_scale[slot : slot + 1], fleet.resting_kw[:, 0]
+            guard = Guard(self._grid, scale, fleet.scheduled_kw, self._corrects_ac)
+            share = guard.keep_share(drift_kw, NOISE_KW)
+            power_kw = fleet.scheduled_kw[:, 0] + drift_kw
+            check = guard.check(power_kw if share is None else share * power_kw)
+        order = Order(slot, (), np.zeros((0, self._nodes)), np.zeros(self._nodes), share)
+        return Guarded(order, check)
+
+    def _clear(
+        self, slot: int, offers: Offers, requirement_kw: float, scheduled_kw: Floats, cap: float
+    ) -> SlotCleared:
+        """Clear on the linear model, and again with less room while the AC flow breaks a limit."""
+        limits, direction = self._limits(slot), direction_of(requirement_kw)
+        room_kw = (limits.room_kw[:, 0] - limits.linear.apply(scheduled_kw)).clip(0)
+        for _ in range(MOST_AC_PASSES):
+            result = self._clear_linear(limits, offers, requirement_kw, room_kw, cap)
+            award_kw = direction * self._by_node(offers, result.cleared)
+            slack_kw = self._ac_slack_kw(slot, scheduled_kw + award_kw)
+            if slack_kw is None:
+                break
+            tighter_kw = np.minimum(room_kw, (slack_kw + limits.linear.apply(award_kw)).clip(0))
+            if not (limits.linear.apply(award_kw) > tighter_kw + NOISE_KW).any():
+                break
+            room_kw = tighter_kw
+        return result
+
+    def _clear_linear(
+        self, limits: Limits, offers: Offers, requirement_kw: float, room_kw: Floats, cap: float
+    ) -> SlotCleared:
+        """Start from the merit order, and add the limits that a solution breaks."""
+        direction, wanted_kw = direction_of(requirement_kw), abs(requirement_kw)
+        cleared = merit_order(offers, wanted_kw, cap)
+        ids, multipliers = np.empty(0, np.int64), np.empty(0)
+        while True:
+            excess_kw = limits.linear.apply(direction * self._by_node(offers, cleared)) - room_kw
+            excess_kw[ids] = 0.0
+            if not len(added := _worst_broken(excess_kw, limits.twins)):
+                break
+            ids = np.concatenate([ids, added])
+            room = self._room(limits, ids, direction, room_kw)
+            cleared, multipliers = clear_nodal(offers, wanted_kw, cap, room)
+        bus_price = np.full(self._buses, cleared.price_per_kwh)
+        if multipliers.any():
+            bus_price += direction * self._grid.bus_prices(limits, 0.0, ids, multipliers)
+        binding = [limits.name(limit) for limit in ids[multipliers > 0]]
+        return SlotCleared(cleared, bus_price, binding, room_kw)
+
+    def _ac_slack_kw(self, slot: int, power_kw: Floats) -> Floats | None:
+        """Each limit's slack by the AC power flow, or None if this power is safe."""
+        if not self._corrects_ac:
+            return None
+        limits, scale = self._limits(slot), float(self._load_scale[slot])
+        if (limits.linear.apply(power_kw) <= SHARE_WORTH_AC_CHECK * limits.room_kw[:, 0]).all():
+            return None
+        state = self._grid.solve_ac(scale, power_kw)
+        if self._grid.ac_overload(state, scale) <= AC_OVERLOAD_TOLERANCE:
+            return None
+        return self._grid.limits(np.array([scale]), power_kw[:, None], state).room_kw[:, 0]
+
+    def _limits(self, slot: int) -> Limits:
+        return self._limits_at(float(self._load_scale[slot]))
+
+    def _find_limits(self, load_scale: float) -> Limits:
+        """The linear rows, with no more room than the AC power flow of the load alone leaves."""
+        scale, idle_kw = np.array([load_scale]), np.zeros((self._nodes, 1))
+        limits = self._grid.limits(scale, idle_kw)
+        if not self._corrects_ac:
+            return limits
+        exact = self._grid.limits(scale, idle_kw, self._grid.solve_ac(load_scale, idle_kw[:, 0]))
+        return replace(limits, room_kw=np.minimum(limits.room_kw, exact.room_kw))
+
+    def _room(self, limits: Limits, ids: Ints, direction: int, room_kw: Floats) -> Room:
+        coefficients = direction * limits.linear.rows(ids)
+        return Room(np.where(np.abs(coefficients) < 1e-9, 0.0, coefficients), room_kw[ids])
+
+    def _by_node(self, offers: Offers, cleared: Cleared) -> Floats:
+        return np.bincount(offers.seller, cleared.accepted_kw, self._nodes).astype(float)
+
+
+def _worst_broken(excess_kw: Floats, twins: Ints) -> Ints:
+    """A few broken limits, worst first. Of those with the same coefficients, only the tightest."""
+    broken = np.flatnonzero(excess_kw > NOISE_KW)
+    if not len(broken):
+        return broken
+    broken = broken[np.argsort(-excess_kw[broken], kind="stable")]
+    _, tightest = np.unique(twins[broken], return_index=True)
+    return broken[np.sort(tightest)[:LIMITS_ADDED_AT_ONCE]]

@@ -1,0 +1,129 @@
+"""The `[market]` section of a scenario."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hertzfleet.data.sources import PriceSource
+from hertzfleet.settings import InputPath, Section
+
+
+class BiddingSettings(Section):
+    """What strategic devices know, and how their bids are found."""
+
+    scenarios: int = Field(
+        0,
+        ge=0,
+        le=1000,
+        description="Equally likely scenarios that the bids are optimised for, C(14). "
+        "With 0 the bidders know the day itself, C(6).",
+    )
+    test_scenarios: int = Field(
+        0, ge=0, le=1000, description="Further scenarios on which the bids are only evaluated."
+    )
+    form: Literal["steps", "kkt"] = Field(
+        "steps", description="The MILP: price steps, or the paper's optimality conditions."
+    )
+    gap: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        description="Proven relative gap at which a solve stops. "
+        "Default: 1e-6 for a known day, and 0.01 with scenarios.",
+    )
+    time_limit_s: float = Field(
+        300, gt=0, le=1e7, description="After this long a solve returns the best bids that it has."
+    )
+    max_rounds: int = Field(
+        10, ge=1, le=1000, description="Rounds of best responses among several strategic devices."
+    )
+    other_fleets: tuple[InputPath, ...] = Field(
+        (), description="Fleet files in which the first day's gain is found too, for comparison."
+    )
+
+    @property
+    def target_gap(self) -> float:
+        if self.gap is not None:
+            return self.gap
+        return 0.01 if self.scenarios else 1e-6
+
+
+class MarketSettings(Section):
+    """The day-ahead and real-time markets: what they buy, who offers it, and their rules."""
+
+    real_time: bool = Field(True, description="Whether a real-time market clears in each slot.")
+    requirement_file: InputPath | None = Field(
+        None,
+        description="A table of `time`, `direction`, `quantity_kw` and optionally `market`. "
+        "Default: the requirement follows from `[frequency]`.",
+    )
+    forecast: Literal["history", "perfect"] = Field(
+        "history",
+        description="The day-ahead forecast of an hour's deviation: that hour's mean over the "
+        "last seven days, or its true mean.",
+    )
+    offers_file: InputPath | None = Field(
+        None,
+        description="A table of `market`, `time`, `device`, `direction`, `quantity_kw` and "
+        "`price_per_kwh`, in place of `offers`.",
+    )
+    offers: Literal["costs", "scenarios"] = Field(
+        "costs",
+        description="How devices price their offers: from their own state and costs, or by "
+        "seeded draws about the price level.",
+    )
+    price_level_per_kwh: float = Field(
+        0.1, ge=0, le=1e6, description="The level of the offers, where `prices` gives none."
+    )
+    prices: PriceSource | None = Field(
+        None, description="A price series that sets the level of the offers in each period."
+    )
+    price_spread: float = Field(
+        0.25,
+        ge=0,
+        le=3,
+        description="Standard deviation of the logarithm of a price, between scenarios.",
+    )
+    price_cap_per_kwh: float = Field(
+        10, gt=0, le=1e6, description="The highest price of an offer. Shortfall is bought at it."
+    )
+    price_tick_per_kwh: float = Field(
+        0.001,
+        ge=1e-6,
+        description="Generated prices are rounded up to this, and a strategic bid undercuts by it.",
+    )
+    strategic_device: tuple[str, ...] = Field(
+        (), description="The id of the device that bids strategically, or a list of ids."
+    )
+    strategy: str | None = Field(
+        None,
+        description="`competitive`; `strategic`, each device for itself; or `coalition`. "
+        "Default: `strategic` if there is a strategic device.",
+    )
+    bidding: BiddingSettings = BiddingSettings()
+
+    @field_validator("strategic_device", mode="before")
+    @classmethod
+    def _one_or_many(cls, ids: Any) -> Any:
+        listed = ids if isinstance(ids, list | tuple) else [ids]
+        return [str(name) if type(name) is int else name for name in listed]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.price_tick_per_kwh >= self.price_cap_per_kwh:
+            raise ValueError("price_tick_per_kwh must be below price_cap_per_kwh")
+        if self.offers_file and (self.offers != "costs" or self.prices):
+            raise ValueError(
+                "offers_file gives the prices itself. Drop it, or drop `offers` and `prices`"
+            )
+        if self.prices and not self.prices.files:
+            raise ValueError("[market.prices] needs a `file`")
+        if self.strategy_name != "competitive" and not self.strategic_device:
+            raise ValueError("this strategy needs a strategic_device. Name one, by its id")
+        if self.bidding.other_fleets and self.offers_file:
+            raise ValueError("bidding.other_fleets needs generated offers. Drop offers_file")
+        return self
+
+    @property
+    def strategy_name(self) -> str:
+        return self.strategy or ("strategic" if self.strategic_device else "competitive")

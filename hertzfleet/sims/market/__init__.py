@@ -1,0 +1,1 @@
+"""The market study: day-ahead and real-time markets, with strategic bidding."""

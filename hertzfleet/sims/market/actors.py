@@ -1,0 +1,108 @@
+"""The actors of the market study, and the stand-ins through which the exchange calls them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from hertzfleet.agents.batteries import Agents
+from hertzfleet.agents.desk import Desk
+from hertzfleet.agents.offers import Bids, Offers, Product
+from hertzfleet.agents.periods import Periods
+from hertzfleet.agents.quanta import sum_quanta
+from hertzfleet.arrays import Floats
+from hertzfleet.market.exchange import Venue
+from hertzfleet.market.merit import DayAheadMarket
+from hertzfleet.market.real_time import RealTimeMarket
+from hertzfleet.sims.backend import Backend
+from hertzfleet.sims.crew import Crew
+from hertzfleet.sims.dealing import deal
+from hertzfleet.sims.market.inputs import Inputs, Sellers
+from hertzfleet.sims.market.scenario import MarketScenario
+
+
+class Traders(Agents):
+    """Agents with a desk in the markets."""
+
+    def __init__(self, desk: Desk, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._desk = desk
+
+    def trade(self, method: str, *arguments: object) -> Any:
+        """Call the desk, which sees the devices as they are now."""
+        state = self.state()
+        self._desk.observe(state["energy_kwh"], state["last_power_kw"])
+        return getattr(self._desk, method)(*arguments)
+
+
+class CrewDesks:
+    """The desks of all agent actors, as one."""
+
+    def __init__(self, crew: Crew) -> None:
+        self._crew = crew
+
+    def open_day(self, day: int) -> None:
+        self._crew.ask("trade", "open_day", day)
+
+    def offer_hour(self, product: Product, bids: Bids) -> Offers:
+        return Offers.join(self._crew.ask("trade", "offer_hour", product, bids))
+
+    def book_hour(self, hour: int, power_kw: Floats) -> None:
+        self._crew.ask_each("trade", lambda share: ("book_hour", hour, power_kw[share]))
+
+    def close_day(self, day: int, booked_kw: Floats) -> None:
+        self._crew.ask_each("trade", lambda share: ("close_day", day, booked_kw[:, share]))
+
+    def open_delivery(self, slot: int) -> tuple[Floats, Floats]:
+        own_kw, kept_kw = zip(*self._crew.ask("trade", "open_delivery", slot), strict=True)
+        return np.concatenate(own_kw), np.concatenate(kept_kw)
+
+    def offer_slot(self, product: Product, delivered_kw: Floats, bids: Bids) -> Offers:
+        parts = self._crew.ask_each(
+            "trade", lambda share: ("offer_slot", product, delivered_kw[share], bids)
+        )
+        return Offers.join(parts)
+
+
+class _StandIn:
+    """Calling one of its methods calls the actor's."""
+
+    def __init__(self, backend: Backend, actor: str) -> None:
+        self._call = partial(backend.call, actor)
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._call, method)
+
+
+def spawn_traders(
+    backend: Backend, actors: int | None, scenario: MarketScenario, inputs: Inputs
+) -> Crew:
+    fleet, pricing = inputs.sellers.site.fleet, inputs.sellers.pricing
+    quanta = sum_quanta(fleet, scenario.time)
+
+    def arguments(share: slice) -> tuple[object, ...]:
+        own = fleet.take(share)
+        desk = Desk(own, inputs.periods, pricing.take(share), share.start)
+        return desk, own, scenario.time, scenario.fleet.solver, quanta
+
+    return Crew.spawn(backend, deal(len(fleet), actors, backend.cpus), Traders, arguments)
+
+
+def open_venue(scenario: MarketScenario, sellers: Sellers, backend: Backend | None = None) -> Venue:
+    """The two markets: as actors, or without a backend in this process, for rehearsals."""
+    site, cap = sellers.site, scenario.market.price_cap_per_kwh
+
+    def host(name: str, build: Callable[..., object], *arguments: object) -> object:
+        if backend is None:
+            return build(*arguments)
+        return _StandIn(backend, backend.spawn(name, build, *arguments))
+
+    return Venue(
+        Periods.of(scenario.time),
+        site.fleet.node,
+        len(site.fleet.node_buses),
+        scenario.market.real_time,
+        cast(DayAheadMarket, host("day-ahead", DayAheadMarket, cap)),
+        cast(RealTimeMarket, host("real-time", RealTimeMarket, cap, site.network, site.load_scale)),
+    )

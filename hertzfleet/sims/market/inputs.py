@@ -1,0 +1,188 @@
+"""Reading and checking what a market scenario points to."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.offers import Book
+from hertzfleet.agents.periods import Market, Periods
+from hertzfleet.agents.pricing import Pricing, draw_keys, size_factor
+from hertzfleet.agents.settings import FleetSettings
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.data.series import frequency_for_run, prices_for_run
+from hertzfleet.data.wording import counted, quoted
+from hertzfleet.errors import Faults, suggest
+from hertzfleet.market.bidding.registry import STRATEGIES
+from hertzfleet.market.files import not_in_fleet, read_offers, read_requirement
+from hertzfleet.market.requirement import Requirements, days_of_history
+from hertzfleet.market.settings import MarketSettings
+from hertzfleet.sims.market.scenario import MarketScenario
+from hertzfleet.sims.regulation.inputs import Duty, Site, read_duty, read_site, total_bias_kw_per_hz
+
+
+@dataclass(frozen=True)
+class Sellers:
+    """A fleet on the feeder, and how it offers."""
+
+    site: Site
+    pricing: Pricing
+    strategic: tuple[int, ...]  # rows of the fleet
+
+    @property
+    def bus(self) -> Ints:
+        return np.array(self.site.network.node_buses)[self.site.fleet.node]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    periods: Periods
+    sellers: Sellers
+    other_fleets: dict[Path, Sellers]
+    requirements: Requirements
+    duty: Duty | None  # None if no operator regulates
+    notes: list[str]
+
+
+def read_inputs(scenario: MarketScenario) -> Inputs:
+    settings, faults, notes = scenario.market, Faults(), []
+    periods, site, book, duty, others = Periods.of(scenario.time), None, None, None, {}
+    if settings.strategy_name not in STRATEGIES:
+        faults.add(
+            f"market.strategy: {quoted(settings.strategy_name)} is not a strategy."
+            f"{suggest(settings.strategy_name, STRATEGIES)} "
+            f"The strategies are: {', '.join(STRATEGIES)}."
+        )
+    with faults.collect():
+        site = read_site(scenario)
+        notes += site.notes
+        strategic = _find_strategic(site.fleet, settings, "market.strategic_device")
+    if settings.offers_file:
+        with faults.collect():
+            book, said = read_offers(
+                settings.offers_file, site and site.fleet, scenario.time, settings
+            )
+            notes += said
+    with faults.collect():
+        level = _read_level(scenario, periods, notes)
+    with faults.collect():
+        requirements = _read_requirements(scenario, periods, site, notes)
+    if scenario.frequency and scenario.operator:
+        with faults.collect():
+            duty = read_duty(scenario, scenario.frequency, scenario.operator, site)
+            notes += duty.notes
+    for path in settings.bidding.other_fleets:
+        with faults.collect():
+            other = read_site(scenario.model_copy(update={"fleet": FleetSettings(file=path)}))
+            others[path] = other, _find_strategic(other.fleet, settings, path.name)
+    faults.raise_any()
+    assert site is not None
+
+    def sellers(site: Site, strategic: tuple[int, ...]) -> Sellers:
+        return Sellers(site, _pricing(scenario, site.fleet, book, level), strategic)
+
+    notes += _notes_on_offers(book, site.fleet, settings)
+    other_fleets = {path: sellers(*found) for path, found in others.items()}
+    notes = list(dict.fromkeys(notes))
+    return Inputs(periods, sellers(site, strategic), other_fleets, requirements, duty, notes)
+
+
+def _find_strategic(fleet: Fleet, settings: MarketSettings, place: str) -> tuple[int, ...]:
+    faults, rows = Faults(), set()
+    strategy = STRATEGIES.get(settings.strategy_name)
+    for name in settings.strategic_device:
+        if not len(found := np.flatnonzero(fleet.ids == name)):
+            faults.add(f"{place}: the strategic device {not_in_fleet(name, fleet)}")
+            continue
+        rows.add(row := int(found[0]))
+        if strategy and strategy.needs_plain_batteries and not _is_plain_battery(fleet, row):
+            faults.add(
+                f"{place}: {quoted(name)} is a vehicle or has a schedule, and the bidder's model "
+                "has neither. Name a fixed battery without a schedule."
+            )
+    faults.raise_any()
+    return tuple(sorted(rows))
+
+
+def _is_plain_battery(fleet: Fleet, row: int) -> bool:
+    stays = fleet.stays
+    is_vehicle = stays and np.isfinite([stays.arrival_h[row], stays.departure_h[row]]).any()
+    return not is_vehicle and (fleet.schedule_kw is None or not fleet.schedule_kw[row].any())
+
+
+def _read_level(
+    scenario: MarketScenario, periods: Periods, notes: list[str]
+) -> dict[Market, Floats]:
+    settings = scenario.market
+    by_slot = np.full(periods.slots, settings.price_level_per_kwh)
+    if settings.prices:
+        by_slot, said = prices_for_run(settings.prices, scenario.time)
+        notes += said
+        if (highest := by_slot.max()) > settings.price_cap_per_kwh:
+            notes.append(
+                f"The price series reaches {highest:.4g} a kWh, so offers are held at the cap of "
+                f"{settings.price_cap_per_kwh:g}. Check market.prices.unit and the cap."
+            )
+    hour = np.arange(periods.slots) // periods.slots_an_hour
+    return {
+        Market.DAY_AHEAD: np.bincount(hour, by_slot) / np.bincount(hour),
+        Market.REAL_TIME: by_slot,
+    }
+
+
+def _read_requirements(
+    scenario: MarketScenario, periods: Periods, site: Site | None, notes: list[str]
+) -> Requirements:
+    settings, time, faults = scenario.market, scenario.time, Faults()
+    filed_kw, record, bias = None, None, 0.0
+    if settings.requirement_file:
+        with faults.collect():
+            filed_kw, said = read_requirement(
+                settings.requirement_file,
+                time,
+                settings,
+                follows_frequency=bool(scenario.frequency),
+            )
+            notes += said
+    if scenario.frequency:
+        with faults.collect():
+            bias = total_bias_kw_per_hz(scenario.frequency, site)
+        with faults.collect():
+            history_slots = days_of_history(settings) * periods.slots_a_day
+            record = frequency_for_run(scenario.frequency, time, scenario.seed, history_slots)
+            notes += record.notes
+    faults.raise_any()
+    requirements = Requirements(settings, time, filed_kw, record, bias)
+    notes += requirements.notes
+    return requirements
+
+
+def _pricing(
+    scenario: MarketScenario, fleet: Fleet, book: Book | None, level: dict[Market, Floats]
+) -> Pricing:
+    settings = scenario.market
+    return Pricing(
+        book,
+        size_factor(fleet) if settings.offers == "scenarios" else None,
+        level,
+        settings.price_spread,
+        settings.price_cap_per_kwh,
+        settings.price_tick_per_kwh,
+        draw_keys(fleet, scenario.seed),
+    )
+
+
+def _notes_on_offers(book: Book | None, fleet: Fleet, settings: MarketSettings) -> list[str]:
+    if book is None or settings.offers_file is None:
+        return ["Offer prices are synthetic: seeded draws."] * (settings.offers == "scenarios")
+    name, notes = settings.offers_file.name, []
+    span_kw = np.maximum(fleet.charge_kw, fleet.discharge_kw)
+    if count := sum((o.quantity_kw > span_kw[o.seller]).sum() for o in book.values()):
+        notes.append(
+            f"{name}: in {counted(count, 'row')} the quantity is above the device's rating. "
+            "Every offer is cut to what its device can deliver."
+        )
+    if settings.real_time and all(product.market == Market.DAY_AHEAD for product in book):
+        notes.append(f"{name}: has no real_time offer, though market.real_time is true.")
+    return notes

@@ -1,0 +1,170 @@
+"""Before each day: the strategic devices choose their bids, and the bids are appraised."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from hertzfleet.agents.offers import NO_BIDS, Bids, Offers, Product
+from hertzfleet.agents.periods import Market
+from hertzfleet.agents.pricing import ACTUAL
+from hertzfleet.arrays import Floats
+from hertzfleet.market.bidding.registry import STRATEGIES
+from hertzfleet.market.bidding.rehearsal import Stage
+from hertzfleet.market.bidding.strategy import Strategy
+from hertzfleet.sims.market.actors import open_venue
+from hertzfleet.sims.market.inputs import Inputs, Sellers
+from hertzfleet.sims.market.scenario import MarketScenario
+from hertzfleet.sims.market.tables import product_columns
+from hertzfleet.sims.study import State, Tables
+
+
+@dataclass(frozen=True)
+class Plan:
+    day_ahead: Bids = NO_BIDS
+    real_time: Bids = NO_BIDS
+
+
+class Planner:
+    """Runs in the driver, since a rehearsal needs the whole fleet and a solve must hear Ctrl-C."""
+
+    def __init__(self, scenario: MarketScenario, inputs: Inputs) -> None:
+        self._scenario, self._inputs = scenario, inputs
+        self._settings = scenario.market
+
+    def plan(self, day: int, state: State, note: Callable[[str], None]) -> tuple[Plan, Tables]:
+        sellers, time = self._inputs.sellers, self._day_start(day)
+        strategy = self._strategy(sellers, day, state["energy_kwh"], state["last_power_kw"], note)
+        day_ahead = strategy.day_ahead()
+        plan = Plan(day_ahead, strategy.real_time(ACTUAL, day_ahead))
+        appraisal = self._appraise(strategy, plan, note)
+        tables = {
+            "bids": self._bid_rows(plan),
+            "bid_prices": self._price_rows(strategy.stage, plan),
+            "bid_scenarios": appraisal.assign(time=time),
+        }
+        if strategy.attempts:
+            tables["bid_solves"] = pd.DataFrame(map(asdict, strategy.attempts)).assign(time=time)
+        timed_out = strategy.timed_out_solves
+        if day == 0 and self._inputs.other_fleets:
+            tables["bid_fleets"], timed_out_elsewhere = self._compare_fleets(appraisal, note)
+            timed_out += timed_out_elsewhere
+        tables["bid_days"] = {"time": time, "settled": strategy.is_settled, "timed_out": timed_out}
+        return plan, tables
+
+    def _day_start(self, day: int) -> datetime:
+        return self._scenario.time.slot_start(self._inputs.periods.slots_in_day(day).start)
+
+    def _strategy(
+        self,
+        sellers: Sellers,
+        day: int,
+        energy_kwh: Floats,
+        last_power_kw: Floats,
+        note: Callable[[str], None],
+    ) -> Strategy:
+        stage = Stage(
+            open_venue(self._scenario, sellers),
+            sellers.site.fleet,
+            sellers.bus,
+            sellers.pricing,
+            self._inputs.requirements,
+            sellers.strategic,
+            day,
+            energy_kwh,
+            last_power_kw,
+        )
+        return STRATEGIES[self._settings.strategy_name](stage, self._settings, note)
+
+    def _appraise(
+        self, strategy: Strategy, plan: Plan, note: Callable[[str], None]
+    ) -> pd.DataFrame:
+        """The strategic devices' summed revenue in every scenario, with and without their bids."""
+        bidding = self._settings.bidding
+        uses = ["actual", *["optimised"] * bidding.scenarios, *["test"] * bidding.test_scenarios]
+        if len(uses) > 1:
+            note(f"Playing the bids in {len(uses) - 1} scenarios.")
+        revenues = [_revenues(strategy, ACTUAL, plan.day_ahead, plan.real_time)]
+        revenues += [_revenues(strategy, k, plan.day_ahead) for k in range(1, len(uses))]
+        return pd.DataFrame(revenues).assign(scenario=range(len(uses)), use=uses)
+
+    def _compare_fleets(
+        self, appraisal: pd.DataFrame, note: Callable[[str], None]
+    ) -> tuple[pd.DataFrame, int]:
+        """Mean revenues over the scenarios that the bids were optimised for: C's Fig. 3."""
+        fitted = appraisal[
+            appraisal.use == ("optimised" if self._settings.bidding.scenarios else "actual")
+        ]
+        own_file, timed_out = self._scenario.fleet.file, 0
+        found = [(own_file.name if own_file else "generated", self._inputs.sellers, fitted)]
+        for path, sellers in self._inputs.other_fleets.items():
+            fleet = sellers.site.fleet
+            note(f"Bidding among the {len(fleet):,} devices of {path.name}, for comparison.")
+            start = fleet.soc_initial * fleet.capacity_kwh, np.full(len(fleet), np.nan)
+            strategy = self._strategy(sellers, 0, *start, note)
+            day_ahead = strategy.day_ahead()
+            revenues = [_revenues(strategy, k, day_ahead) for k in strategy.scenarios]
+            found.append((path.name, sellers, pd.DataFrame(revenues)))
+            timed_out += strategy.timed_out_solves
+        rows = [
+            {"fleet": name, "devices": len(sellers.site.fleet)}
+            | dict(revenues[["competitive_revenue", "revenue"]].mean())
+            for name, sellers, revenues in found
+        ]
+        table = pd.DataFrame(rows).sort_values("devices", kind="stable")
+        return table.assign(gain=table.revenue - table.competitive_revenue), timed_out
+
+    def _bid_rows(self, plan: Plan) -> dict[str, object]:
+        products, offers = _flatten(plan.day_ahead.book | plan.real_time.book)
+        return product_columns(self._scenario.time, products) | {
+            "device": self._inputs.sellers.site.fleet.ids[offers.seller],
+            "quantity_kw": offers.quantity_kw,
+            "price_per_kwh": offers.price_per_kwh,
+        }
+
+    def _price_rows(self, stage: Stage, plan: Plan) -> dict[str, object]:
+        """The day's prices at the substation with the bids, and had the same devices competed."""
+        plays = stage.play(ACTUAL, plan.day_ahead, plan.real_time), stage.play(ACTUAL)
+        with_bids, without = (
+            dict(zip((a.product for a in play.auctions), play.price_per_kwh, strict=True))
+            for play in plays
+        )
+        return product_columns(self._scenario.time, list(with_bids)) | {
+            "price_per_kwh": np.array(list(with_bids.values())),
+            "competitive_price_per_kwh": np.array([without.get(p, np.nan) for p in with_bids]),
+        }
+
+
+def _revenues(
+    strategy: Strategy, scenario: int, day_ahead: Bids, real_time: Bids | None = None
+) -> dict[str, float]:
+    real_time = real_time or strategy.real_time(scenario, day_ahead)
+    return {
+        "competitive_revenue": float(strategy.stage.play(scenario).revenue.sum()),
+        "revenue": float(strategy.stage.play(scenario, day_ahead, real_time).revenue.sum()),
+    }
+
+
+def _flatten(book: dict[Product, Offers]) -> tuple[list[Product], Offers]:
+    """All offers end to end in the order of time, and the product of each."""
+    products = sorted(book)
+    repeated = [product for product in products for _ in range(len(book[product]))]
+    return repeated, Offers.join(book[product] for product in products)
+
+
+def bids_as_state(bids: Bids) -> State:
+    """Real-time bids as plain arrays."""
+    products, offers = _flatten(bids.book)
+    slots = np.array([product[1:] for product in products], np.int64).reshape(-1, 2)
+    return {"devices": np.array(bids.devices, np.int64), "products": slots, **vars(offers)}
+
+
+def bids_from_state(state: State) -> Bids:
+    offers = Offers(state["seller"], state["quantity_kw"], state["price_per_kwh"])
+    book = {
+        Product(Market.REAL_TIME, *key): offers.take((state["products"] == key).all(axis=1))
+        for key in np.unique(state["products"], axis=0).tolist()
+    }
+    return Bids(tuple(state["devices"].tolist()), book)
