@@ -21,6 +21,7 @@ from hertzfleet.sims.validation import validate
 STUDIES = {
     "regulation": "hertzfleet.sims.regulation.study:RegulationStudy",
     "market": "hertzfleet.sims.market.study:MarketStudy",
+    "multiservice": "hertzfleet.sims.multiservice.study:MultiserviceStudy",
     "aggregator": "hertzfleet.sims.aggregator.study:AggregatorStudy",
 }
 

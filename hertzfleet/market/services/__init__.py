@@ -1,0 +1,1 @@
+"""Scheduling and pricing of batteries that give three services at once: paper D."""

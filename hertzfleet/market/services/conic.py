@@ -1,0 +1,217 @@
+"""Sparse cone programs, assembled with NumPy and solved by Clarabel.
+
+A search solves hundreds of programs of differing shape. Compiling each in CVXPY would take far
+longer than solving it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from hertzfleet.arrays import Floats, Ints
+
+ABSENT = -1  # in place of a variable's index: the term is zero
+
+
+@dataclass(frozen=True)
+class Affine:
+    """A vector of affine expressions, as the entries of a sparse matrix and a constant."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+    constant: Floats
+
+    __array_ufunc__ = None  # makes NumPy leave `array * affine` to this class
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: "Affine | Floats | float") -> "Affine":
+        if not isinstance(other, Affine):
+            return Affine(self.rows, self.columns, self.values, self.constant + other)
+        return Affine(
+            np.concatenate([self.rows, other.rows]),
+            np.concatenate([self.columns, other.columns]),
+            np.concatenate([self.values, other.values]),
+            self.constant + other.constant,
+        )
+
+    def __mul__(self, factor: Floats | float) -> "Affine":
+        by_entry = factor[self.rows] if isinstance(factor, np.ndarray) else factor
+        return Affine(self.rows, self.columns, self.values * by_entry, self.constant * factor)
+
+    def __sub__(self, other: "Affine | Floats | float") -> "Affine":
+        return self + other * -1.0
+
+    def __rsub__(self, other: Floats | float) -> "Affine":
+        return self * -1.0 + other
+
+    __rmul__ = __mul__
+
+    def sum_by(self, group: Ints, groups: int) -> "Affine":
+        constant = np.bincount(group, self.constant, groups).astype(float)
+        return Affine(group[self.rows], self.columns, self.values, constant)
+
+    def where(self, keep: np.ndarray) -> "Affine":
+        kept, renumbered = keep[self.rows], np.cumsum(keep) - 1
+        return Affine(
+            renumbered[self.rows[kept]], self.columns[kept], self.values[kept], self.constant[keep]
+        )
+
+    def at(self, point: Floats) -> Floats:
+        return np.bincount(self.rows, self.values * point[self.columns], len(self)) + self.constant
+
+
+def terms(variables: Ints) -> Affine:
+    """One expression for each of these variables."""
+    rows = np.flatnonzero(variables != ABSENT)
+    return Affine(rows, variables[rows], np.ones(len(rows)), np.zeros(len(variables)))
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """min ½ vᵀ P v + qᵀ v + offset, with b − A v in the cones, which are in the order below."""
+
+    quadratic: sparse.csc_array
+    linear: Floats
+    offset: float
+    constraints: sparse.csc_array
+    limits: Floats
+    zero_rows: int
+    nonnegative_rows: int
+    cone_sizes: list[int]
+
+
+@dataclass(frozen=True)
+class Result:
+    point: Floats
+    multipliers: Floats  # of the equalities: the cost of lowering each one's constant by 1
+    cost: float  # inf if no solution was found
+    bound: float  # the dual cost: inf if proven infeasible, −inf if the solver failed
+
+    @property
+    def is_solved(self) -> bool:
+        return bool(np.isfinite(self.cost))
+
+
+class Program:
+    def __init__(self) -> None:
+        self.size = 0
+        self._zero: list[Affine] = []
+        self._nonnegative: list[Affine] = []
+        self._cones: list[Sequence[Affine]] = []
+        self._linear: list[Affine] = []
+        self._squares: list[Affine] = []
+
+    def variables(self, count: int) -> Ints:
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+    def variables_where(self, needed: np.ndarray) -> Ints:
+        indices = np.full(len(needed), ABSENT)
+        indices[needed] = self.variables(int(needed.sum()))
+        return indices
+
+    def nonnegative_variables(self, count: int) -> Affine:
+        created = terms(self.variables(count))
+        self.require_nonnegative(created)
+        return created
+
+    def require_zero(self, expression: Affine) -> slice:
+        """Returns where these rows' multipliers will be."""
+        first = sum(map(len, self._zero))
+        self._zero.append(expression)
+        return slice(first, first + len(expression))
+
+    def require_nonnegative(self, *expressions: Affine) -> None:
+        self._nonnegative += expressions
+
+    def require_norm(self, parts: Sequence[Affine], at_most: Affine) -> None:
+        """‖parts‖ ≤ at_most, row by row."""
+        self._cones.append([at_most, *parts])
+
+    def add_cost(self, expression: Affine) -> None:
+        self._linear.append(expression)
+
+    def add_squares(self, *expressions: Affine) -> None:
+        """Add the sum of squares of expressions that have no constant."""
+        self._squares += expressions
+
+    def matrices(self) -> Matrices:
+        woven = [_interleave(parts) for parts in self._cones]
+        rows = _stack([*self._zero, *self._nonnegative, *woven])
+        roots, costs = self._sparse(_stack(self._squares)), _stack(self._linear)
+        return Matrices(
+            sparse.csc_array(sparse.triu(2 * roots.T @ roots)),
+            np.bincount(costs.columns, costs.values, self.size).astype(float),
+            float(costs.constant.sum()),
+            -self._sparse(rows),
+            rows.constant,
+            sum(map(len, self._zero)),
+            sum(map(len, self._nonnegative)),
+            [len(parts) for parts in self._cones for _ in range(len(parts[0]))],
+        )
+
+    def _sparse(self, block: Affine) -> sparse.csc_array:
+        used = block.values != 0
+        entries = block.values[used], (block.rows[used], block.columns[used])
+        return sparse.csc_array(entries, shape=(len(block), self.size))
+
+
+def solve(matrices: Matrices, tolerance: float) -> Result:
+    """Solve quickly, and again with more care if that ends without an answer."""
+    for is_careful in (False, True):
+        found = _run_clarabel(matrices, tolerance, is_careful)
+        status = str(found.status)
+        if status in ("Solved", "PrimalInfeasible"):
+            break
+    point, multipliers = np.array(found.x), np.array(found.z[: matrices.zero_rows])
+    if status not in ("Solved", "AlmostSolved"):
+        return Result(point, multipliers, np.inf, np.inf if "PrimalInf" in status else -np.inf)
+    cost, bound = found.obj_val + matrices.offset, found.obj_val_dual + matrices.offset
+    # A dual point that is only nearly feasible proves a little less than its cost.
+    margin = max(found.r_dual, tolerance) * max(abs(bound), 1.0)
+    return Result(point, multipliers, cost, min(bound, cost) - margin)
+
+
+def _run_clarabel(matrices: Matrices, tolerance: float, is_careful: bool) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.direct_solve_method = "qdldl"  # one thread, so the same rounding everywhere
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    if not is_careful:  # the program is scaled already
+        settings.equilibrate_enable = False
+        settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = (
+            tolerance / 100
+        )
+    cones = [
+        clarabel.ZeroConeT(matrices.zero_rows),
+        clarabel.NonnegativeConeT(matrices.nonnegative_rows),
+        *map(clarabel.SecondOrderConeT, matrices.cone_sizes),
+    ]
+    return clarabel.DefaultSolver(
+        matrices.quadratic, matrices.linear, matrices.constraints, matrices.limits, cones, settings
+    ).solve()
+
+
+def _stack(blocks: Sequence[Affine]) -> Affine:
+    blocks = [terms(np.empty(0, np.int64)), *blocks]
+    firsts = np.cumsum([0, *map(len, blocks)])
+    return Affine(
+        np.concatenate([block.rows + first for block, first in zip(blocks, firsts, strict=False)]),
+        np.concatenate([block.columns for block in blocks]),
+        np.concatenate([block.values for block in blocks]),
+        np.concatenate([block.constant for block in blocks]),
+    )
+
+
+def _interleave(parts: Sequence[Affine]) -> Affine:
+    """Row 0 of every part, then row 1 of every part, and so on."""
+    stacked, count = _stack(parts), len(parts[0])
+    order = np.arange(len(stacked))
+    return stacked.sum_by(order % max(count, 1) * len(parts) + order // max(count, 1), len(stacked))

@@ -1,0 +1,74 @@
+"""The mixed-integer cone program D(25), solved by SCIP."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hertzfleet.arrays import Flags
+from hertzfleet.market.services.conic import ABSENT, Matrices
+from hertzfleet.market.services.day import Day
+from hertzfleet.market.services.menus import Menu
+from hertzfleet.market.services.system import Form, System
+
+
+@dataclass(frozen=True, eq=False)
+class ExactResult:
+    charging: Flags | None  # None if no schedule was found
+    bound: float
+    is_finished: bool
+
+
+def solve_exactly(day: Day, guarantee: bool, gap: float, time_limit_s: float) -> ExactResult:
+    form = Form(reserve=day.offers_reserve and len(day.batteries) > 1, guarantee=guarantee)
+    system = System(day, Menu.free(*day.shape), form)
+    binaries = system.charge_variables[system.charge_variables != ABSENT]
+    model, variables = _scip_model(system.program.matrices(), set(binaries.tolist()))
+    model.setParams({"limits/time": time_limit_s, "limits/gap": gap})
+    model.optimizeNogil()
+    status, bound = model.getStatus(), model.getDualbound()
+    if status == "infeasible":
+        return ExactResult(None, np.inf, is_finished=True)
+    charging = None
+    if model.getNSols():
+        values = np.array([model.getVal(variables[index]) for index in binaries])
+        charging = values.reshape(day.shape[::-1]).T > 0.5
+    bound = -np.inf if model.isInfinity(abs(bound)) else bound * system.units.money
+    return ExactResult(charging, bound, status in ("optimal", "gaplimit"))
+
+
+def _scip_model(matrices: Matrices, binaries: set[int]) -> tuple[Any, list[Any]]:
+    """With every mode free the costs are in perspective cones, so the objective is linear."""
+    from pyscipopt import Model, quicksum, sqrt
+
+    model = Model()
+    model.hideOutput()
+    variables = [
+        model.addVar(vtype="B") if index in binaries else model.addVar(lb=None)
+        for index in range(len(matrices.linear))
+    ]
+    by_row = matrices.constraints.tocsr()
+
+    def row(number: int) -> Any:
+        span = slice(*by_row.indptr[number : number + 2])
+        entries = zip(by_row.data[span], by_row.indices[span], strict=True)
+        return quicksum(-value * variables[i] for value, i in entries) + matrices.limits[number]
+
+    def named(number: int) -> Any:
+        """SCIP recognises a cone most surely when each of its terms is one variable."""
+        variable = model.addVar(lb=None)
+        model.addCons(variable == row(number))
+        return variable
+
+    first = matrices.zero_rows + matrices.nonnegative_rows
+    for number in range(first):
+        model.addCons(row(number) == 0 if number < matrices.zero_rows else row(number) >= 0)
+    for size in matrices.cone_sizes:
+        radius, *parts = map(named, range(first, first + size))
+        model.chgVarLb(radius, 0.0)
+        model.addCons(sqrt(quicksum(part * part for part in parts)) <= radius)
+        first += size
+    costs = zip(matrices.linear, variables, strict=True)
+    model.setObjective(quicksum(cost * variable for cost, variable in costs if cost))
+    model.addObjoffset(matrices.offset)
+    return model, variables

@@ -1,0 +1,228 @@
+"""The default solver: tight relaxations, PADM, diving, local search, and branch and bound.
+
+Frequency control needs a charging and a discharging battery in every period, so a schedule
+either sells none or satisfies D(33). Those two cases are bounded and searched apart: each has a
+far tighter relaxation than their union.
+
+Work is counted in the size of the programs solved and dealt out in batches of a fixed size, so
+the result depends neither on the clock nor on the number of workers.
+"""
+
+import heapq
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count, islice
+
+import numpy as np
+
+from hertzfleet.arrays import Floats, Ints
+from hertzfleet.market.services import trials
+from hertzfleet.market.services.day import CHARGE, DISCHARGE, Day
+from hertzfleet.market.services.menus import FREE, is_mixed
+from hertzfleet.market.services.moves import Move, flipped, ranked_moves
+from hertzfleet.market.services.padm import PadmResult, run_padm
+from hertzfleet.market.services.system import Form
+from hertzfleet.market.services.trials import Trial, Workers
+
+BATCH = 8
+NODES_AT_ONCE = 2
+_WORK = 5000  # legs solved by local search on a day of `_CELLS` modes; branching gets half
+_CELLS = 72
+_LEG_OVERHEAD = 12  # what setting up any program costs, in legs
+
+
+@dataclass(eq=False)
+class Case:
+    """What is known of the schedules that sell no frequency control, or of those under D(33)."""
+
+    form: Form
+    bound: float
+    share: Floats  # of the relaxation
+    best: Trial
+
+    def offer(self, trial: Trial) -> bool:
+        is_allowed = not self.form.guarantee or is_mixed(trial.charging).all()
+        if is_better := bool(is_allowed and trial.beats(self.best)):
+            self.best = trial
+        return is_better
+
+
+@dataclass(eq=False)
+class Search:
+    day: Day
+    guarantee: bool = False
+    gap: float = 0.0
+    effort: float = 1.0
+    padm_cost: float = np.nan
+    cases: list[Case] = field(init=False)
+
+    def __post_init__(self) -> None:
+        day, forms = self.day, []
+        if not self.guarantee:
+            forms.append(Form(reserve=False))
+        if self.guarantee or (day.offers_reserve and len(day.batteries) > 1):
+            forms.append(Form(reserve=day.offers_reserve, guarantee=True))
+        nothing = Trial(np.zeros(day.shape, bool))
+        self.cases = [Case(form, -np.inf, np.full(day.shape, 0.5), nothing) for form in forms]
+
+    @property
+    def best(self) -> Trial:
+        return min((case.best for case in self.cases), key=lambda best: (best.cost, best.shortfall))
+
+    @property
+    def lower_bound(self) -> float:
+        return min(self.best.cost, *(case.bound for case in self.cases))
+
+    @property
+    def _cutoff(self) -> float:
+        """Bounds from here on leave too little to gain."""
+        cost = self.best.cost
+        return cost - max(self.gap, 2e-6) * abs(cost) if np.isfinite(cost) else cost
+
+    def _open_cases(self) -> list[Case]:
+        return sorted((c for c in self.cases if c.bound < self._cutoff), key=lambda c: c.bound)
+
+    def _budget(self) -> float:
+        """It grows more slowly than the day, since rounding loses less in a larger fleet."""
+        growth = max(np.prod(self.day.shape) / _CELLS, 1.0) ** 0.7
+        return float(_WORK * self.effort * growth * (1 if np.isfinite(self.best.cost) else 4))
+
+    def consider(self, charging: np.ndarray, workers: Workers) -> float:
+        """Offer modes to every case that allows them, and return their cost."""
+        cases = [c for c in self.cases if not c.form.guarantee or is_mixed(charging).all()]
+        tried = workers([partial(trials.try_modes, self.day, c.form, charging) for c in cases])
+        for case, trial in zip(cases, tried, strict=True):
+            case.offer(trial)
+        return min((trial.cost for trial in tried), default=np.inf)
+
+    def relax(self, workers: Workers) -> None:
+        free = np.full(self.day.shape, FREE)
+        tasks = [
+            partial(trials.relax_and_round, self.day, c.form, free, np.inf) for c in self.cases
+        ]
+        for case, (relaxed, trial) in zip(self.cases, workers(tasks), strict=True):
+            case.bound, case.share = max(case.bound, relaxed.bound), relaxed.share
+            case.offer(trial)
+
+    def padm(self, workers: Workers) -> bool:
+        """Run PADM as asked, and return whether it converged.
+
+        It runs under D(33) too, if the bound shows that it could win there.
+        """
+        could_win = any(c.form.guarantee and -np.inf < c.bound < self.best.cost for c in self.cases)
+        variants = dict.fromkeys([self.guarantee, self.guarantee or could_win])
+        found: list[PadmResult] = workers([partial(run_padm, self.day, g) for g in variants])
+        self.padm_cost, *_ = [self.consider(result.charging, workers) for result in found]
+        self.raise_bounds(found[0].relaxed_bound)
+        return found[0].converged
+
+    def raise_bounds(self, bound: float) -> None:
+        for case in self.cases:
+            case.bound = max(case.bound, bound)
+
+    def dive(self, workers: Workers) -> None:
+        cases = self._open_cases()
+        tasks = [partial(trials.dive, self.day, case.form, case.share) for case in cases]
+        for case, trial in zip(cases, workers(tasks), strict=True):
+            case.offer(trial)
+
+    def flip(self, workers: Workers) -> None:
+        """Local search. The budget is shared by the cases that could still hold the best."""
+        cases = self._open_cases()
+        solves = self._budget() / (np.prod(self.day.shape) + _LEG_OVERHEAD) / max(len(cases), 1)
+        for case in cases:
+            self._flip_case(case, max(int(solves) // BATCH, 1), workers)
+
+    def _flip_case(self, case: Case, batches: int, workers: Workers) -> None:
+        tried: set[Move] = set()
+        moves: list[Move] | None = None
+        for _ in range(batches):
+            if case.bound >= self._cutoff:
+                return
+            start = case.best
+            if moves is None:
+                [slopes] = workers([partial(trials.flip_slopes, self.day, case.form, start)])
+                moves = ranked_moves(start.charging, slopes)
+            allowed = (
+                move
+                for move in moves
+                if move not in tried
+                and (not case.form.guarantee or is_mixed(flipped(start.charging, move)).all())
+            )
+            if not (batch := list(islice(allowed, BATCH))):
+                return
+            tried.update(batch)
+            if self._try_moves(case, batch, workers):
+                moves = None
+
+    def _try_moves(self, case: Case, batch: list[Move], workers: Workers) -> bool:
+        """Try each move, and then the best ones together. Returns whether any helped."""
+        start = case.best
+
+        def attempt(moves: list[Move]) -> list[Trial]:
+            modes = [flipped(start.charging, move) for move in moves]
+            found = workers([partial(trials.try_modes, self.day, case.form, m) for m in modes])
+            for trial in found:
+                case.offer(trial)
+            return found
+
+        results = sorted(zip(attempt(batch), batch, strict=True), key=lambda r: r[0].cost)
+        unions: list[Move] = [frozenset()]
+        for trial, move in results:
+            if trial.beats(start) and not move & unions[-1]:
+                unions.append(unions[-1] | move)
+        attempt(unions[2:])
+        return len(unions) > 1
+
+    def branch(self, workers: Workers) -> None:
+        """Best-first branch and bound. It proves small days optimal, and tightens the others."""
+        order, budget = count(), self._budget() / 2
+        free = np.full(self.day.shape, FREE)
+        nodes = [(case.bound, next(order), case, free, case.share) for case in self.cases]
+        heapq.heapify(nodes)
+        leaves = dict.fromkeys(self.cases, np.inf)
+        while budget > 0 and nodes and nodes[0][0] < self._cutoff:
+            children = []
+            while nodes and nodes[0][0] < self._cutoff and len(children) < 2 * NODES_AT_ONCE:
+                bound, _, case, modes, share = heapq.heappop(nodes)
+                if (modes != FREE).all():
+                    leaves[case] = min(leaves[case], bound)
+                children += [(bound, case, child) for child in _split(modes, share)]
+            tasks = [
+                partial(trials.relax_and_round, self.day, case.form, modes, self._cutoff)
+                for _, case, modes in children
+            ]
+            for (bound, case, modes), (relaxed, trial) in zip(
+                children, workers(tasks), strict=True
+            ):
+                case.offer(trial)
+                budget -= relaxed.legs + modes.size + 2 * _LEG_OVERHEAD
+                node = (max(bound, relaxed.bound), next(order), case, modes, relaxed.share)
+                heapq.heappush(nodes, node)
+        for case in self.cases:
+            case.bound = min([leaves[case], *(node[0] for node in nodes if node[2] is case)])
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {
+            "bound": np.array([case.bound for case in self.cases]),
+            "share": np.array([case.share for case in self.cases]),
+            "charging": np.array([case.best.charging for case in self.cases]),
+            "score": np.array([(case.best.cost, case.best.shortfall) for case in self.cases]),
+            "padm_cost": np.array(self.padm_cost),
+        }
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        for number, case in enumerate(self.cases):
+            case.bound, case.share = float(state["bound"][number]), state["share"][number]
+            case.best = Trial(state["charging"][number], *state["score"][number].tolist())
+        self.padm_cost = float(state["padm_cost"])
+
+
+def _split(modes: Ints, share: Floats) -> list[Ints]:
+    """Fix the most undecided free mode, each way."""
+    if (modes != FREE).all():
+        return []
+    cell = np.where(modes == FREE, np.abs(share - 0.5), np.inf).argmin()
+    children = [modes.copy(), modes.copy()]
+    children[0].flat[cell], children[1].flat[cell] = DISCHARGE, CHARGE
+    return children

@@ -1,0 +1,71 @@
+"""The day solved again with one parameter changed: figures 4, 7 and 9 of paper D."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hertzfleet.arrays import Flags, Floats
+from hertzfleet.market.services.day import Batteries, Day, Plan, total_cost
+from hertzfleet.market.services.menus import FREE, is_mixed
+from hertzfleet.market.services.pricing import accounts, clear
+from hertzfleet.market.services.system import Form
+from hertzfleet.market.services.trials import Workers, relax, round_shares
+
+
+def cost_by_risk(day: Day, charging: Flags, risks: Sequence[float], workers: Workers) -> Floats:
+    """The cost in the same modes for each εp = εs. NaN where those modes have no schedule."""
+    days = [replace(day, power_risk=risk, energy_risk=risk) for risk in risks]
+    return np.array(workers([partial(_settle, changed, charging) for changed in days]))[:, 0]
+
+
+def utility_by_size(
+    day: Day, charging: Flags, battery: int, factors: Sequence[float], workers: Workers
+) -> tuple[Floats, Floats]:
+    """The total cost, and (factors, batteries) utilities, as one battery is scaled."""
+    days = [day.with_batteries(_scaled(day.batteries, battery, factor)) for factor in factors]
+    found = np.array(workers([partial(_settle, changed, charging) for changed in days]))
+    return found[:, 0], found[:, 1:]
+
+
+def commitment_by_price(
+    day: Day, plan: Plan, prices_per_kw: Sequence[float], workers: Workers
+) -> dict[bool, list[tuple[float, float]]]:
+    """The cost and the committed power at each price, without and with the guarantee D(33).
+
+    Each price rounds the relaxation under D(33). A schedule stays feasible at any price, so each
+    then takes the cheapest of all those schedules and the run's own.
+    """
+    days = [replace(day, reserve_price_per_kw=price) for price in prices_per_kw]
+    found = workers([partial(_guaranteed_plan, changed) for changed in days])
+    plans = [plan, *(other for other in found if other is not None)]
+    allowed = {False: plans, True: [other for other in plans if is_mixed(other.charging).all()]}
+    return {
+        guarantee: [
+            min(((total_cost(changed, p), p.committed_kw) for p in choice), default=(np.nan,) * 2)
+            for changed in days
+        ]
+        for guarantee, choice in allowed.items()
+    }
+
+
+def _guaranteed_plan(day: Day) -> Plan | None:
+    free = np.full(day.shape, FREE)
+    relaxed = relax(day, Form(guarantee=True), free)
+    cleared = clear(day, round_shares(relaxed.share, free, guarantee=True))
+    return cleared[0] if cleared else None
+
+
+def _settle(day: Day, charging: Flags) -> Floats:
+    """The total cost, then each battery's utility."""
+    if (cleared := clear(day, charging)) is None:
+        return np.full(len(day.batteries) + 1, np.nan)
+    return np.append(total_cost(day, cleared[0]), accounts(day, *cleared).utility)
+
+
+def _scaled(batteries: Batteries, battery: int, factor: float) -> Batteries:
+    """Capacity and rating grow together. As in the paper, the cost coefficients stay."""
+    factors = np.where(np.arange(len(batteries)) == battery, factor, 1.0)
+    sizes = ("rating_kw", "initial_kwh", "least_kwh", "most_kwh")
+    return replace(batteries, **{name: getattr(batteries, name) * factors for name in sizes})

@@ -1,0 +1,1 @@
+"""The multi-service study: paper D."""

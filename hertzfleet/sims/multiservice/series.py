@@ -1,0 +1,124 @@
+"""Forecasts, tariffs and frequency records, on the run's periods."""
+
+import re
+from datetime import timedelta
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.data.instants import HOUR, MINUTE, say_duration, to_ns
+from hertzfleet.data.series import (
+    _over_run,
+    _start_in_file,
+    _start_in_series,
+    prices_for_run,
+    read_series,
+)
+from hertzfleet.data.sources import as_paths
+from hertzfleet.data.synthetic import FREQUENCY_MODELS, synthetic_frequency
+from hertzfleet.data.timeseries import Series
+from hertzfleet.errors import InputError
+from hertzfleet.market.services.activation import Activation, equivalent_times
+from hertzfleet.settings import TimeSettings
+from hertzfleet.sims.multiservice.scenario import ForecastSettings, RecordSettings, TariffSettings
+
+SYNTHETIC_DAYS = 60
+LEAST_PERIODS = 10
+MOST_PERIODS = 20_000_000
+_KW_PER_UNIT = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+
+
+def forecast_kw(
+    section: str, source: ForecastSettings, time: TimeSettings, notes: list[str]
+) -> Floats:
+    if source.power_kw is not None:
+        return source.scale * _written(f"{section}.power_kw", source.power_kw, time)
+    series = read_series(source, "load")
+    start = _start_in_series(source, series, _start_in_file(source, time, time.step * time.slots))
+    means, said = _over_run(series, start, time.step, time.slots)
+    notes += said
+    return source.scale * means * _kw_per_value(section, series, time)
+
+
+def _kw_per_value(section: str, series: Series, time: TimeSettings) -> float:
+    unit = re.fullmatch(r"([kmg]?)w(h?)", (series.unit or "").strip().lower())
+    if unit is None:
+        found = (
+            f'"{series.unit}" is not a unit of power for'
+            if series.unit
+            else "nothing shows the unit of"
+        )
+        raise InputError(
+            f'{series.name}: {found} "{series.column}". Set {section}.unit to "kW" or "MW", or to '
+            '"kWh" or "MWh" for the energy of each row.'
+        )
+    row_h = series.step_ns / HOUR or time.slot_h
+    return _KW_PER_UNIT[unit[1]] / (row_h if unit[2] else 1.0)
+
+
+def tariff_per_kwh(
+    section: str, source: TariffSettings, time: TimeSettings, notes: list[str]
+) -> Floats:
+    if source.per_kwh is not None:
+        return _written(f"{section}.per_kwh", source.per_kwh, time)
+    prices, said = prices_for_run(source, time)
+    notes += said
+    return prices
+
+
+def _written(key: str, values: float | list[float], time: TimeSettings) -> Floats:
+    if isinstance(values, list) and len(values) != time.slots:
+        raise InputError(
+            f"{key}: has {len(values)} values, but time.slots is {time.slots}. "
+            "Give one value for each period, or a single number for all."
+        )
+    return np.full(time.slots, values, dtype=float)
+
+
+def read_activation(
+    source: RecordSettings, time: TimeSettings, seed: int, notes: list[str]
+) -> tuple[Activation, Activation]:
+    """The activation to learn the equivalent times from, and the one to replay."""
+    record = read_series(source, "frequency") if source.files else _synthetic(source, time, seed)
+    replayed = _activation(record, source, time, notes)
+    if not source.history_file:
+        return replayed, replayed
+    earlier = source.model_copy(update={"file": as_paths(source.history_file)})
+    return _activation(read_series(earlier, "frequency"), source, time, notes), replayed
+
+
+def _synthetic(source: RecordSettings, time: TimeSettings, seed: int) -> Series:
+    minutes = max(SYNTHETIC_DAYS * 1440, round(LEAST_PERIODS * time.slot_minutes))
+    values = synthetic_frequency(source.imitate, time.start, timedelta(minutes=1), minutes, seed)
+    note = (
+        f"Frequency is synthetic: {SYNTHETIC_DAYS} days of minutes with the statistics of the "
+        f"{FREQUENCY_MODELS[source.imitate].label} record."
+    )
+    times_ns = to_ns(time.start) + MINUTE * np.arange(minutes)
+    return Series("synthetic frequency", "frequency", times_ns, values, MINUTE, notes=[note])
+
+
+def _activation(
+    record: Series, source: RecordSettings, time: TimeSettings, notes: list[str]
+) -> Activation:
+    if (record.end - record.start) / time.step > MOST_PERIODS:
+        raise InputError(
+            f"{record.name}: spans more than {MOST_PERIODS:,} periods. "
+            "Use a shorter record or longer periods."
+        )
+    start = _start_in_file(source, time, time.step * time.slots)
+    found = equivalent_times(
+        record, start, time.step, source.deadband_hz, source.full_activation_hz
+    )
+    if (periods := found.known.shape[1]) < LEAST_PERIODS:
+        raise InputError(
+            f"{record.name}: covers {periods} whole periods of {time.slot_minutes:g} min, and the "
+            f"equivalent times need at least {LEAST_PERIODS}. Use a longer record."
+        )
+    notes += record.notes
+    if record.step_ns > MINUTE:
+        notes.append(
+            f"{record.name}: has a value only every {say_duration(record.step_ns)}. If those are "
+            "means, they understate the equivalent times."
+        )
+    return found

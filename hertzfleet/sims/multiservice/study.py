@@ -1,0 +1,184 @@
+"""Batteries are scheduled for three services a day ahead, and each service is priced."""
+
+from dataclasses import fields
+from functools import partial
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.errors import RunError
+from hertzfleet.market.services import replay
+from hertzfleet.market.services.day import Plan, total_cost
+from hertzfleet.market.services.exact import solve_exactly
+from hertzfleet.market.services.pricing import check_propositions, clear
+from hertzfleet.market.services.search import BATCH, Search
+from hertzfleet.sims.backend import Backend
+from hertzfleet.sims.multiservice import summary
+from hertzfleet.sims.multiservice.inputs import read_inputs
+from hertzfleet.sims.multiservice.pool import Pool
+from hertzfleet.sims.multiservice.refusals import no_schedule
+from hertzfleet.sims.multiservice.scenario import MultiserviceScenario
+from hertzfleet.sims.multiservice.tables import ResultTables
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.runs import Run
+from hertzfleet.sims.study import Outcome, State, Step, Study, Tables
+
+SOLVING_STAGES = {
+    "search": ("relax", "padm", "dive", "flip", "branch"),
+    "padm": ("padm",),
+    "exact": ("relax", "dive", "scip"),
+}
+
+
+class MultiserviceStudy(Study):
+    scenario_model = MultiserviceScenario
+    step_name = "stage"
+    step_table = "stages"
+
+    def __init__(self, scenario: MultiserviceScenario) -> None:
+        super().__init__(scenario)
+        self._scenario, self._inputs = scenario, read_inputs(scenario)
+        self._day, self._tables = self._inputs.day, ResultTables(scenario, self._inputs)
+        self._stages = [*SOLVING_STAGES[scenario.solver.method], "price", "replay"]
+        wanted = scenario.sensitivity
+        if wanted.risks or wanted.prices_per_kw_day or wanted.capacities_kwh:
+            self._stages.append("sensitivity")
+        self.steps, self.notes = len(self._stages), self._inputs.notes
+
+    def describe(self) -> str:
+        (count, periods), solver = self._day.shape, self._scenario.solver
+        return (
+            f"Multi-service schedule for {count:,} batter{'y' if count == 1 else 'ies'}: "
+            f"{periods} period{'s' * (periods != 1)} of {self._scenario.time.slot_minutes:g} min, "
+            f"method {solver.method}{' with the guarantee' * solver.guarantee}"
+        )
+
+    def start(self, backend: Backend, actors: int | None) -> None:
+        solver = self._scenario.solver
+        self._pool = Pool(backend, actors or min(backend.cpus, BATCH))
+        self._search = Search(self._day, solver.guarantee, solver.gap, solver.effort)
+        self._plan: Plan | None = None
+        self._highest_rates: dict[str, Floats] = {}
+        self._is_finished = True  # whether the method reached its own end
+
+    def step(self, index: int, progress: Progress) -> Step:
+        stage, search, pool = self._stages[index], self._search, self._pool
+        tables = {
+            "relax": partial(search.relax, pool),
+            "padm": self._padm,
+            "dive": partial(search.dive, pool),
+            "flip": partial(search.flip, pool),
+            "branch": partial(search.branch, pool),
+            "scip": self._scip,
+            "price": self._price,
+            "replay": self._replay,
+            "sensitivity": lambda: self._tables.sensitivities(self._priced_plan(), pool),
+        }[stage]()
+        cost = total_cost(self._day, self._plan) if self._plan else search.best.cost
+        bound = min(search.lower_bound, cost)
+        gap = summary.relative_gap(cost, bound)
+        row = {"stage": stage, "total_cost": cost, "lower_bound": bound, "gap": gap}
+        headline = {
+            "stage": f"{stage:>11}",
+            "cost": f"{cost:12.4f}",
+            "lower bound": f"{bound:12.4f}",
+            "gap": f"{gap:8.3%}",
+        }
+        return Step({"stages": row, **(tables or {})}, headline)
+
+    def _padm(self) -> None:
+        converged = self._search.padm(self._pool)
+        self._is_finished = converged or self._scenario.solver.method != "padm"
+
+    def _scip(self) -> None:
+        solver = self._scenario.solver
+        task = partial(solve_exactly, self._day, solver.guarantee, solver.gap, solver.time_limit_s)
+        [found] = self._pool([task])
+        if found.charging is not None:
+            self._search.consider(found.charging, self._pool)
+        self._search.raise_bounds(found.bound)
+        self._is_finished = found.is_finished
+
+    def _price(self) -> Tables:
+        best = self._search.best
+        if not np.isfinite(best.cost):
+            raise no_schedule(self._search, self._scenario.time)
+        [cleared] = self._pool([partial(clear, self._day, best.charging)])
+        if cleared is None:
+            raise RunError(
+                "The best modes could not be priced, because the day is barely feasible. "
+                "Raise risk.power or risk.energy a little."
+            )
+        plan, prices = cleared
+        checks = check_propositions(self._day, plan, prices, self._pool)
+        self._plan = plan
+        return self._tables.priced(plan, prices, checks)
+
+    def _priced_plan(self) -> Plan:
+        assert self._plan is not None
+        return self._plan
+
+    def _replay(self) -> Tables:
+        day, plan, scenario = self._day, self._priced_plan(), self._scenario
+        sample = partial(replay.draw, day, scenario.replay.days, scenario.seed)
+        draws = {"normal": sample(), "heavy_tailed": sample(heavy_tailed=True)}
+        if (recorded := self._inputs.recorded_days) is not None:
+            draws["recorded"] = replay.with_recorded_frequency(draws["normal"], recorded)
+        rates = {summary.WORST_CASE: replay.worst_case_rates(day, plan)}
+        rates |= {kind: replay.violation_rates(day, plan, drawn) for kind, drawn in draws.items()}
+        self._highest_rates = {kind: found.max(axis=(1, 2)) for kind, found in rates.items()}
+        return {
+            "violations": self._tables.violations(rates),
+            "realisations": self._tables.realisations(plan, draws["normal"]),
+        }
+
+    def state(self) -> State:
+        return (
+            self._search.state()
+            | {"is_finished": np.array(self._is_finished)}
+            | {
+                f"plan_{name}": part
+                for name, part in (vars(self._plan) if self._plan else {}).items()
+            }
+            | {f"rates_{kind}": rates for kind, rates in self._highest_rates.items()}
+        )
+
+    def restore(self, state: State) -> None:
+        self._search.restore(state)
+        self._is_finished = bool(state["is_finished"])
+        parts = [state.get(f"plan_{field.name}") for field in fields(Plan)]
+        self._plan = None if parts[0] is None else Plan(*map(np.asarray, parts))
+        self._highest_rates = {
+            name.removeprefix("rates_"): state[name] for name in state if name.startswith("rates_")
+        }
+
+    def finish(self, run: Run) -> Outcome:
+        day, plan, scenario = self._day, self._priced_plan(), self._scenario
+        checks, rates = run.table("checks"), summary.violation_rates(day, self._highest_rates)
+        figures = {
+            "periods": day.periods,
+            "devices": len(day.batteries),
+            "method": scenario.solver.method,
+            **summary.costs(day, plan, self._search.lower_bound),
+            "padm_cost": self._search.padm_cost,
+            "propositions": dict(zip(checks.proposition, checks.passed.tolist(), strict=True)),
+            "violation_rates": rates,
+            "equivalent_times": summary.equivalent_times(day),
+            "converged": self._is_finished and bool(checks.passed.all()),
+            "seconds": run.table("stages").seconds.sum(),
+        }
+        warnings = [
+            *summary.model_warnings(self._inputs, plan),
+            *summary.replay_warnings(rates, scenario.replay.days),
+            *(
+                f"The check of {row.proposition.replace('_', ' ')} is out by {row.error:.3g}, "
+                f"against a tolerance of {row.tolerance:.3g}. Do not rely on the prices."
+                for row in checks[~checks.passed].itertuples()
+            ),
+        ]
+        if not self._is_finished:
+            warnings.append(
+                f"Method {scenario.solver.method} stopped at its limit. The schedule is feasible, "
+                "and lower_bound says how much better one could be."
+            )
+        return Outcome(figures, warnings=warnings)

@@ -1,0 +1,93 @@
+"""The summary of a multi-service run, and its warnings."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.market.services import day as model
+from hertzfleet.market.services.day import CHARGE, DISCHARGE, Day, Plan
+from hertzfleet.market.services.replay import LIMITS
+from hertzfleet.sims.multiservice.inputs import ALONE, Inputs
+
+WORST_CASE = "worst_case"
+_ERRORS = {
+    WORST_CASE: "For the worst distribution",
+    "normal": "With normal errors",
+    "heavy_tailed": "With heavy-tailed errors",
+    "recorded": "With the recorded frequency",
+}
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """(cost − bound) over the larger of their sizes, which stays finite at a cost of zero."""
+    if not np.isfinite(cost) or not np.isfinite(bound):
+        return np.nan
+    return max(cost - bound, 0.0) / max(abs(cost), abs(bound), 1e-9)
+
+
+def costs(day: Day, plan: Plan, bound: float) -> dict[str, Any]:
+    total = model.total_cost(day, plan)
+    return {
+        "total_cost": total,
+        "lower_bound": min(bound, total),
+        "gap": relative_gap(total, bound),
+        "grid_cost": model.grid_cost(day, plan).sum(),
+        "operating_cost": model.operating_cost(day, plan).sum(),
+        "reserve_income": day.reserve_price_per_kw * plan.committed_kw,
+        "committed_kw": plan.committed_kw,
+    }
+
+
+def equivalent_times(day: Day) -> dict[str, float]:
+    mean_h, std_h = day.activation_mean * day.period_h, day.activation_std * day.period_h
+    return {
+        "discharging_mean_h": mean_h[DISCHARGE],
+        "discharging_std_h": std_h[DISCHARGE],
+        "charging_mean_h": mean_h[CHARGE],
+        "charging_std_h": std_h[CHARGE],
+    }
+
+
+def violation_rates(day: Day, highest: dict[str, Floats]) -> dict[str, dict[str, float]]:
+    """For each limit, its ε and the highest rate of any battery and period."""
+    return {
+        limit: {"risk": risk} | {kind: rates[number] for kind, rates in highest.items()}
+        for number, (limit, risk) in enumerate(
+            zip(LIMITS, (day.power_risk, day.energy_risk), strict=True)
+        )
+    }
+
+
+def replay_warnings(rates: dict[str, dict[str, float]], days: int) -> list[str]:
+    """Rates above ε by more than rounding, or by more than three standard errors of sampling."""
+    warnings = []
+    for limit, found in rates.items():
+        risk = found["risk"]
+        for kind, opening in _ERRORS.items():
+            noise = 1e-4 if kind == WORST_CASE else 3 * np.sqrt(risk * (1 - risk) / days)
+            if found.get(kind, 0.0) > risk + noise:
+                warnings.append(
+                    f"{opening}, one battery's {limit} limit is broken on {found[kind]:.1%} of "
+                    f"days in one period, against risk.{limit} = {risk:g}."
+                )
+    return warnings
+
+
+def model_warnings(inputs: Inputs, plan: Plan) -> list[str]:
+    day, fleet, warnings = inputs.day, inputs.fleet, []
+    if day.offers_reserve and len(fleet) == 1:
+        warnings.append(f"{ALONE} Add a battery to sell any.")
+    change_kw = np.abs(np.diff(plan.net_kw, axis=1)).max(axis=1, initial=0.0)
+    if len(too_fast := np.flatnonzero(change_kw > fleet.ramp_kw_per_h * day.period_h * 1.000001)):
+        warnings.append(
+            f"This model has no ramp limit, and the schedule exceeds ramp_kw_per_h for "
+            f"{len(too_fast)} of the batteries, first {fleet.ids[too_fast[0]]}."
+        )
+    if day.is_mccormick and plan.committed_kw > 0:
+        exact = model.total_cost(replace(day, is_mccormick=False), plan)
+        warnings.append(
+            f"solver.mccormick understates the costs. This schedule's expected cost is {exact:.6g}."
+        )
+    return warnings
