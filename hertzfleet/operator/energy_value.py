@@ -42,21 +42,20 @@ class EnergyValue:
 
 
 def value_energy(forecast: Forecast, battery: Battery, cost: StepCost) -> EnergyValue:
-    memory, gain = forecast.memory, forecast.gain
-    drift_std_hz = abs(gain) * forecast.spread_hz.mean() / np.sqrt(1 - memory**2)
+    memory, gain, shocks_hz = forecast.memory, forecast.gain, forecast.shocks_hz
+    drift_std_hz = abs(gain) * np.sqrt(SHOCK_SHARES @ shocks_hz**2 / (1 - memory**2))
     drifts_hz = DRIFTS * max(drift_std_hz, 1e-12)
-    value, excesses = np.zeros((2, len(DRIFTS), battery.cells + 1))
-    # Axes: step, drift, shock.
-    surprise_hz = forecast.spread_hz[:, None, None] * forecast.shocks
-    deviation_hz = forecast.mean_hz[:, None, None] + drifts_hz[:, None] + surprise_hz
-    next_drift_hz = memory * drifts_hz[:, None] + gain * surprise_hz
+    # A row for each drift, and a column for each shock.
+    anomaly_hz = drifts_hz[:, None] + shocks_hz
+    next_drift_hz = memory * drifts_hz[:, None] + gain * shocks_hz
     next_row = np.interp(next_drift_hz, drifts_hz, np.arange(len(DRIFTS)))
-    for step in reversed(range(len(deviation_hz))):
+    value, excesses = np.zeros((2, len(DRIFTS), battery.cells + 1))
+    for mean_hz in forecast.mean_hz[::-1]:
         value, excesses = _step_back(
-            value, excesses, deviation_hz[step], next_row[step], SHOCK_SHARES, battery, cost
+            value, excesses, mean_hz + anomaly_hz, next_row, SHOCK_SHARES, battery, cost
         )
     no_drift = len(DRIFTS) // 2
-    return EnergyValue(value[no_drift], excesses[no_drift] / len(deviation_hz))
+    return EnergyValue(value[no_drift], excesses[no_drift] / len(forecast.mean_hz))
 
 
 @njit(cache=True)

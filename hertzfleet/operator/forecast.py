@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hertzfleet.arrays import Floats
-from hertzfleet.operator.seasons import MINUTES_A_DAY, DailyProfile, learn_profile
+from hertzfleet.operator.seasons import MINUTES_A_DAY
 
 STEPS_AHEAD = 16
 MOST_STEPS_LEARNED = 20_000
@@ -23,12 +23,11 @@ SHOCK_SHARES = np.array([0.01, 0.05, 0.14, 0.3, 0.3, 0.14, 0.05, 0.01])
 class Forecast:
     """deviationₖ = meanₖ + driftₖ + eₖ, where driftₖ₊₁ = memory · driftₖ + gain · eₖ from zero.
 
-    The surprise eₖ is spreadₖ times one of `shocks`, with the probabilities `SHOCK_SHARES`.
+    The surprise eₖ is one of `shocks_hz`, with the probabilities `SHOCK_SHARES`.
     """
 
     mean_hz: Floats
-    spread_hz: Floats
-    shocks: Floats
+    shocks_hz: Floats
     memory: float
     gain: float
 
@@ -40,8 +39,7 @@ class StepModel:
     slots: int  # in a step
     typical_hz: float  # root mean square of a step's mean deviation
     predictor: Floats  # (STEPS_AHEAD, lags): from past anomalies, oldest first, to later ones
-    spread_hz: DailyProfile
-    shocks: Floats
+    shocks_hz: Floats
     memory: float
     gain: float
 
@@ -49,45 +47,35 @@ class StepModel:
     def slots_recalled(self) -> int:
         return self.slots * int(self.predictor.shape[1])
 
-    def forecast(self, anomaly_hz: Floats, profile_hz: Floats, minutes: Floats) -> Forecast:
-        """From the anomalies of the slots so far, and the profile and times of those ahead."""
+    def forecast(self, anomaly_hz: Floats, profile_hz: Floats) -> Forecast:
+        """From the anomalies of the slots so far, and the profile of those ahead."""
         recalled_hz = np.zeros(self.slots_recalled)
         known_hz = anomaly_hz[-len(recalled_hz) :]
         recalled_hz[-len(known_hz) :] = np.nan_to_num(known_hz)
         usual_hz = _step_means(profile_hz, self.slots)
         mean_hz = usual_hz + self.predictor[: len(usual_hz)] @ _step_means(recalled_hz, self.slots)
-        spread_hz = _step_means(self.spread_hz.at(minutes), self.slots)
-        return Forecast(mean_hz, spread_hz, self.shocks, self.memory, self.gain)
+        return Forecast(mean_hz, self.shocks_hz, self.memory, self.gain)
 
 
 def learn_steps(
-    deviation_hz: Floats, anomaly_hz: Floats, minutes: Floats, slot_minutes: float, slots: int
+    deviation_hz: Floats, anomaly_hz: Floats, slot_minutes: float, slots: int
 ) -> StepModel:
     """Fit the model in steps of this many slots. Gaps are NaN."""
-    deviation_hz, anomaly_hz, minutes = (
-        _step_means(series, slots)[-MOST_STEPS_LEARNED:]
-        for series in (deviation_hz, anomaly_hz, minutes)
-    )
-    step_minutes, known = slots * slot_minutes, ~np.isnan(anomaly_hz)
-    weights, surprise_hz = _autoregress(anomaly_hz, _lag_groups(step_minutes, known.sum()))
-    size_hz = learn_profile(np.abs(surprise_hz), minutes, step_minutes).values
-    size_hz = np.maximum(size_hz, max(size_hz.mean() / 4, 1e-12))
-    shocks = (surprise_hz / DailyProfile(size_hz).at(minutes))[known]
-    scale = np.sqrt(np.mean(shocks**2)) or 1.0
+    groups = _lag_groups(slots * slot_minutes, known_steps(anomaly_hz, slots))
+    weights, surprise_hz = _autoregress(_learned_steps(anomaly_hz, slots), groups)
     predictor = _iterate(weights)
-    return StepModel(
-        slots,
-        float(np.sqrt(np.nanmean(deviation_hz**2))),
-        predictor,
-        DailyProfile(scale * size_hz),
-        _condense(shocks / scale),
-        *_persistence(predictor[:, -1]),
-    )
+    typical_hz = float(np.sqrt(np.nanmean(_learned_steps(deviation_hz, slots) ** 2)))
+    memory, gain = _persistence(predictor[:, -1])
+    return StepModel(slots, typical_hz, predictor, _condense(surprise_hz), memory, gain)
 
 
 def known_steps(series: Floats, slots: int) -> int:
     """How many steps without a gap `learn_steps` would learn from."""
-    return int(np.sum(~np.isnan(_step_means(series, slots)[-MOST_STEPS_LEARNED:])))
+    return int(np.sum(~np.isnan(_learned_steps(series, slots))))
+
+
+def _learned_steps(series: Floats, slots: int) -> Floats:
+    return _step_means(series, slots)[-MOST_STEPS_LEARNED:]
 
 
 def _step_means(series: Floats, slots: int) -> Floats:
@@ -123,7 +111,7 @@ def _autoregress(anomaly_hz: Floats, groups: list[range]) -> tuple[Floats, Float
     seen_hz, target_hz = lagged_hz[known], filled_hz[known]
     ridge = RIDGE_STEPS * max(np.mean(target_hz**2), 1e-24) * np.eye(len(groups))
     coefficients = np.linalg.solve(seen_hz.T @ seen_hz + ridge, seen_hz.T @ target_hz)
-    return (coefficients @ kernels)[1:], anomaly_hz - lagged_hz @ coefficients
+    return (coefficients @ kernels)[1:], target_hz - seen_hz @ coefficients
 
 
 def _iterate(weights: Floats) -> Floats:
@@ -150,9 +138,11 @@ def _persistence(response: Floats) -> tuple[float, float]:
     return float(memories[best]), float(gains[best])
 
 
-def _condense(shocks: Floats) -> Floats:
-    """The mean of each share of the sorted shocks, stretched to keep their mean square of 1."""
-    running = np.concatenate([[0], np.cumsum(np.sort(shocks))]) / len(shocks)
+def _condense(surprise_hz: Floats) -> Floats:
+    """The mean of each share of the sorted surprises, stretched to keep their mean square."""
+    running_hz = np.concatenate([[0], np.cumsum(np.sort(surprise_hz))]) / len(surprise_hz)
     edges = np.concatenate([[0], np.cumsum(SHOCK_SHARES)])
-    means = np.diff(np.interp(edges, np.linspace(0, 1, len(running)), running)) / SHOCK_SHARES
-    return np.asarray(means / (np.sqrt(SHOCK_SHARES @ means**2) or 1.0))
+    summed_hz = np.interp(edges, np.linspace(0, 1, len(running_hz)), running_hz)
+    means_hz = np.diff(summed_hz) / SHOCK_SHARES
+    stretch = np.sqrt(np.mean(surprise_hz**2) / max(SHOCK_SHARES @ means_hz**2, 1e-300))
+    return np.asarray(stretch * means_hz)

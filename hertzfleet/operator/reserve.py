@@ -82,7 +82,7 @@ class Reserve(Policy):
         self._profile_hz = learn_profile(deviation_hz, minutes, slot_minutes)
         anomaly_hz = deviation_hz - self._profile_hz.at(minutes)
         self._models = [
-            learn_steps(deviation_hz, anomaly_hz, minutes, slot_minutes, step_slots)
+            learn_steps(deviation_hz, anomaly_hz, slot_minutes, step_slots)
             for step_slots in self._step_lengths(deviation_hz)
         ]
 
@@ -152,7 +152,7 @@ class Reserve(Policy):
         slots = np.arange(now - recalled, now + 1 + ahead)
         minutes = self._first_minute + self.time.slot_minutes * slots
         usual_hz, later = self._profile_hz.at(minutes), len(seen_hz)
-        return model.forecast(seen_hz - usual_hz[:later], usual_hz[later:], minutes[later:])
+        return model.forecast(seen_hz - usual_hz[:later], usual_hz[later:])
 
     def _marginal_cost_per_kwh(
         self, forecast: Forecast, battery: Battery, levels_kw: Floats, stock: Stock
