@@ -10,7 +10,7 @@ from hertzfleet.agents.kernel import sweep
 from hertzfleet.agents.kernel.records import DEVICE, SLOT, Records
 from hertzfleet.agents.quanta import Quanta, exact_sum, quanta_per_unit, sum_plans, sum_quanta
 from hertzfleet.agents.settings import Solver
-from hertzfleet.arrays import Floats
+from hertzfleet.arrays import Flags, Floats
 from hertzfleet.errors import RunError
 from hertzfleet.messages import Outlook, Response
 from hertzfleet.settings import TimeSettings
@@ -37,6 +37,7 @@ class Agents(Holder):
         self._solver = solver
         self._quanta = quanta or sum_quanta(fleet, time)
         self._devices = _device_records(fleet, time.slot_h)
+        self._has_ramps = bool(_ramp_can_bind(fleet, time).any())
         self._energy_kwh = fleet.soc_initial * fleet.capacity_kwh
         self._last_power_kw = np.full(len(fleet), np.nan)
         self._schedule_kw = np.zeros((0, 0))  # over the horizon; no rows when nobody has one
@@ -155,9 +156,10 @@ class Agents(Holder):
             per_slope=quanta_per_unit(quanta.slope),
         )
         offer = Offer(np.zeros(len(self.fleet)), np.zeros(len(self.fleet), dtype=bool))
-        work = sweep.workspace(horizon)
+        ramps = sweep.ramp_space(horizon) if self._has_ramps else None
+        work = np.zeros(horizon, SLOT), np.zeros(horizon), ramps
         failed = sweep.plan_all(
-            self._devices, self._schedule_kw, price, self._time.slot_h, resting, work, sums, *offer
+            self._devices, self._schedule_kw, price, self._time.slot_h, resting, *work, sums, *offer
         )
         if failed >= 0:
             raise RunError(
@@ -217,6 +219,16 @@ class Agents(Holder):
     def _restore_devices(self, state: dict[str, np.ndarray]) -> None:
         self._energy_kwh = np.array(state["energy_kwh"], dtype=float).reshape(len(self.fleet))
         self._last_power_kw = np.array(state["last_power_kw"], dtype=float).reshape(len(self.fleet))
+
+
+def compile_kernel(fleet: Fleet, time: TimeSettings) -> None:
+    """Fill Numba's disk cache for this fleet, so that many actors do not all compile at once."""
+    for row in np.unique(_ramp_can_bind(fleet, time), return_index=True)[1]:
+        Agents(fleet.take(slice(row, row + 1)), time).open_slot(0, horizon=1)
+
+
+def _ramp_can_bind(fleet: Fleet, time: TimeSettings) -> Flags:
+    return fleet.ramp_kw_per_h * time.slot_h < fleet.charge_kw + fleet.discharge_kw
 
 
 def _device_records(fleet: Fleet, slot_h: float) -> Records:

@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hertzfleet.agents.holder import Applied, Holder, Offer
-from hertzfleet.agents.planner import Answer, Model, Planner
+from hertzfleet.agents.planner import Answer, Model, Planner, value_of
 from hertzfleet.agents.quanta import Quanta, exact_sum, sum_plans
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.errors import Faults, InputError, RunError, suggest
 from hertzfleet.messages import Outlook, Response
 from hertzfleet.settings import TimeSettings
+
+_LONGEST_STORE_H = 100.0  # at full power; with a larger store, sums may differ in their last bit
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def custom_quanta(devices: Sequence[Device], nodes: Sequence[str], time: TimeSet
     span_kw = np.bincount(node, [3.0 * device.rating_kw for device in devices], len(nodes))
     return Quanta(
         power_kw=span_kw.astype(float),
-        energy_kwh=span_kw * 100.0,  # a larger store only loses the guarantee on the last bits
+        energy_kwh=span_kw.astype(float) * _LONGEST_STORE_H,
         slope=np.bincount(node, _base_slopes(devices), len(nodes)).astype(float),
         cost_per_h=np.where(span_kw > 0, np.inf, 0.0),
         slot_h=time.slot_h,
@@ -107,7 +109,7 @@ def custom_quanta(devices: Sequence[Device], nodes: Sequence[str], time: TimeSet
 
 
 class CustomAgents(Holder):
-    """Holds users' devices as `Agents` holds batteries. `nodes` are the run's buses with devices."""
+    """Holds users' devices as `Agents` holds batteries. `nodes` are the buses with devices."""
 
     def __init__(
         self,
@@ -291,5 +293,5 @@ def _first_slot_range(model: Model) -> Floats | None:
         problem.solve(cp.CLARABEL, warm_start=False, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
         if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
-        ends_kw.append(model.regulation_kw.value[0, 0])
+        ends_kw.append(value_of(model.regulation_kw)[0, 0])
     return np.sort(ends_kw)

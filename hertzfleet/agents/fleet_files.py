@@ -157,7 +157,7 @@ def _read_fleet(
 
 
 def _notes(rows: Rows, has_network: bool) -> tuple[str, ...]:
-    name, notes = rows.table.name, []
+    name, notes = rows.table.name, list(rows.table.notes)
     if rows.has("bus") and not has_network:
         notes.append(f"There is no [network], so the bus column of {name} is ignored.")
     assumed = [
@@ -217,7 +217,10 @@ def _ratings(rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _ramp(rows: Rows) -> Floats:
-    ramp = rows.numbers("ramp_kw_per_h", absent=np.inf, blank=np.inf)
+    ramp = np.full(len(rows.ids), np.inf)
+    if column := rows.table.find("ramp_kw_per_h"):
+        limited = ~np.isin(np.strings.lower(rows.text(column)), ("inf", "infinity"))
+        ramp[limited] = rows.table.take(limited).numbers(column, rows.faults, blank=np.inf)
     rows.refuse(
         ramp <= 0,
         lambda i: (

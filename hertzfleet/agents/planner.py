@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from hertzfleet.arrays import Flags, Floats
+from hertzfleet.arrays import Flags, Floats, Ints
 from hertzfleet.errors import RunError
 
 # By default OSQP times its own set-up to choose when to update its step, so runs would differ.
@@ -43,6 +43,11 @@ class _Face(NamedTuple):
     tight: Flags
 
 
+def value_of(expression: cp.Expression) -> Floats:
+    """A copy of an expression's value at the last solution."""
+    return np.array(expression.value, dtype=float)
+
+
 class Planner:
     """Maximises Δt π·Δp − cost for a `Model` of one device.
 
@@ -71,7 +76,10 @@ class Planner:
     def answer(self, price_per_kwh: Floats, want_slope: bool = False) -> Answer:
         pull = price_per_kwh / self._price_unit
         solver, face = self._solve(pull)
-        regulation_kw, cost = self._change.value * self._rating_kw, float(self._model.cost.value)
+        regulation_kw, cost = (
+            value_of(self._change) * self._rating_kw,
+            float(value_of(self._model.cost)),
+        )
         if not want_slope:
             return Answer(regulation_kw, cost, None)
         slope = self._slope_on_face(solver, face) if face else self._slope_by_differences(pull)
@@ -123,17 +131,17 @@ class Planner:
         moves = free[where] @ axes[:, curved]
         return moves / curvatures[curved] @ moves.T
 
-    def _change_columns(self, solver: str, linear: Floats) -> Floats:
+    def _change_columns(self, solver: str, linear: Floats) -> Ints:
         """Where CVXPY put Δp among the solver's variables: the terms that move with the price."""
-        self._pull.value = 2 * np.abs(self._pull.value) + 1
+        self._pull.value = 2 * np.abs(value_of(self._pull)) + 1
         data, _, _ = self._problems[solver].get_problem_data(solver, solver_opts={})
         return np.flatnonzero(data["q" if solver == cp.OSQP else "c"] != linear)
 
-    def _slope_by_differences(self, pull: Floats, step: float = 1e-3) -> Floats:
+    def _slope_by_differences(self, pull: Floats, step: float = 1e-2) -> Floats:
         """For cone constraints, which have no active set. Eigenvalues are kept within 0 and 1."""
-        base, columns = self._change.value.copy(), []
+        base, columns = value_of(self._change), []
         for nudge in step * np.eye(len(pull)):
             self._solve(pull + nudge)
-            columns.append((self._change.value - base) / step)
+            columns.append((value_of(self._change) - base) / step)
         values, vectors = np.linalg.eigh((np.array(columns) + np.array(columns).T) / 2)
         return vectors * values.clip(0, 1) @ vectors.T

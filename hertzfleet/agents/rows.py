@@ -6,7 +6,10 @@ import numpy as np
 
 from hertzfleet.arrays import Flags, Floats
 from hertzfleet.data.tables import Table
-from hertzfleet.errors import MOST_FAULTS_SHOWN, Faults, suggest
+from hertzfleet.errors import Faults, suggest
+
+# Few enough that one common fault does not hide the others.
+_MOST_ROWS_NAMED = 5
 
 
 class Rows:
@@ -35,25 +38,20 @@ class Rows:
         found = self.table.find(column)
         if found is None:
             return np.full(len(self.table), np.nan)
-        faults = Faults()
-        times = self.table.times(found, faults)
-        blank_places = tuple(
-            f"{self.table.place(i)}:" for i in np.flatnonzero(self.text(column) == "")
-        )
-        for fault in faults.found:
-            if not fault.startswith(blank_places):
-                self.faults.add(fault)
+        times = self.table.times(found, self.faults)
         return (times.tz_convert(None).to_numpy() - start) / np.timedelta64(1, "h")
 
     def refuse(self, bad: Flags, describe: Callable[[int], str]) -> None:
         """Report the rows marked `bad`, with what `describe` says of each."""
         rows = np.flatnonzero(bad).tolist()
-        for row in rows[:MOST_FAULTS_SHOWN]:
+        for row in rows[:_MOST_ROWS_NAMED]:
             name = f" ({self.ids[row]})" if self.ids[row] else ""
             self.faults.add(f"{self.table.place(row)}{name}: {describe(row)}")
-        if len(rows) > MOST_FAULTS_SHOWN:
-            more = len(rows) - MOST_FAULTS_SHOWN
-            self.faults.add(f"{self.table.name}: {more} more rows have the same kind of fault.")
+        if len(rows) > _MOST_ROWS_NAMED:
+            more = len(rows) - _MOST_ROWS_NAMED
+            self.faults.add(
+                f"{self.table.place(rows[-more])}: likewise, in {more} more of the rows."
+            )
 
     def check_columns(self, required: Collection[str], known: Collection[str]) -> None:
         """Report columns that are unknown or missing; a misspelt one only once."""

@@ -107,7 +107,8 @@ def with_schedule(fleet: Fleet, table: Table, time: TimeSettings, faults: Faults
         else:
             schedule_kw[device[own[0]]] = _slot_means(hours[own], power_kw[own], step_h, time)
     rows.refuse(np.isin(np.arange(len(table)), list(problems)), problems.__getitem__)
-    return _replace_steady_charging(replace(fleet, schedule_kw=schedule_kw), device, time)
+    fleet = replace(fleet, schedule_kw=schedule_kw, notes=(*fleet.notes, *table.notes))
+    return _replace_steady_charging(fleet, device, time)
 
 
 def _find_devices(fleet: Fleet, rows: Rows) -> Ints:

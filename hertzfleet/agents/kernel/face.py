@@ -6,6 +6,8 @@ slot, one that wastes some energy but not all that it could, balances itself the
 runs give one equation each. A free block meets at most three of them, so the system is banded.
 """
 
+import numpy as np
+
 from hertzfleet.agents.kernel.records import (
     CHARGING,
     DISCHARGING,
@@ -23,8 +25,11 @@ NO_RUN = -1
 
 
 @compiled
-def factorise(device: Record, slots: Records, limits: Records, runs: Records) -> int:
-    """Find the blocks and runs, and factorise their system. Return its size, or −1 if singular."""
+def factorise(device: Record, slots: Records, limits: Records, runs: Records) -> tuple[int, bool]:
+    """Find the blocks and runs, and factorise their system.
+
+    Return its size, and whether its equations are independent. One that is not is left out.
+    """
     count = _number_runs(device, slots, limits)
     _find_blocks(slots, limits)
     for k in range(count):
@@ -42,7 +47,7 @@ def factorise(device: Record, slots: Records, limits: Records, runs: Records) ->
                 if k - 2 >= lowest:
                     runs[k].back_two += scaled * runs[k - 2].weight
         first = end
-    return count if _eliminate(runs, count) else -1
+    return count, _eliminate(runs, count)
 
 
 @compiled
@@ -96,6 +101,7 @@ def _weigh_block(slots: Records, first: int, end: int, runs: Records) -> tuple[i
 
 @compiled
 def _eliminate(runs: Records, count: int) -> bool:
+    independent = True
     for k in range(count):
         run = runs[k]
         diagonal = run.pivot
@@ -107,8 +113,8 @@ def _eliminate(runs: Records, count: int) -> bool:
             run.pivot -= run.back_one * run.back_one / runs[k - 1].pivot
             run.back_one /= runs[k - 1].pivot
         if not run.pivot > _SINGULAR * diagonal:
-            return False
-    return True
+            run.pivot, independent = np.inf, False
+    return independent
 
 
 @compiled

@@ -78,8 +78,9 @@ def _answer(device: Record, run: Records, value: float, wasting: bool) -> tuple[
         wanted = greater(charging, 0.0) + lesser(discharging, 0.0)
         power = clip(wanted, slot.low, slot.high)
         stored = lesser(gain_in * power, gain_out * power) + waste * slot.waste_offset
-        gain = greater(gain_in * (charging >= 0.0), gain_out * (discharging < 0.0))
-        gain *= (slot.low < wanted) & (wanted < slot.high)
+        gain = gain_out if discharging < 0.0 else 0.0
+        gain = gain_in if charging >= 0.0 else gain
+        gain = gain if power == wanted else 0.0
         slot.power, slot.stored, slot.gain = power, stored, gain
         total += stored
         slope += gain * gain
@@ -118,7 +119,8 @@ def _search(device: Record, run: Records, need: float, wasting: bool, tolerance:
         if slope > 0.0:
             step = abs(miss) / slope
         else:
-            step = _flat_length(device, run, value, wasting, miss > 0.0) + abs(miss)
+            step = _flat_length(device, run, value, wasting, miss > 0.0)
+            step += abs(miss) / len(run)
             if step == np.inf:
                 break
         value += np.copysign(greater(step, _ULP * abs(value)), miss)

@@ -17,33 +17,43 @@ _MOST_NEWTON_STEPS = 300
 
 @compiled
 def fill_limits(device: Record, slots: Records) -> None:
-    """Write each slot's limits and default schedule, scaled by the share of it plugged in."""
+    """Write each slot's limits and default schedule."""
+    low, high, steady = -device.discharge, device.charge, device.steady
+    floor, ramp = device.floor, device.ramp
     waste_offset = (device.gain_in - device.gain_waste) * device.charge
-    was_whole = False
     for t in range(len(slots)):
         slot = slots[t]
-        share = greater(lesser(device.departure, t + 1.0) - greater(device.arrival, t), 0.0)
-        slot.share, slot.schedule = share, share * device.steady
-        slot.low, slot.high = -share * device.discharge, share * device.charge
-        slot.waste_offset = share * waste_offset
-        slot.floor = device.floor
-        # Plugging in and out is not the charger's doing, so the ramp limit does not span it.
-        slot.ramp = device.ramp if was_whole and share == 1.0 else np.inf
-        was_whole = share == 1.0
-    if device.need > device.floor:
-        _keep_need_in_reach(device, slots)
+        slot.share, slot.schedule, slot.waste_offset = 1.0, steady, waste_offset
+        slot.low, slot.high, slot.floor, slot.ramp = low, high, floor, ramp
+    slots[0].ramp = np.inf
+    if device.arrival > 0.0 or device.departure < np.inf:
+        _fit_to_stay(device, slots)
     slots[0].low = greater(slots[0].low, device.first_low)
     slots[0].high = lesser(slots[0].high, device.first_high)
 
 
 @compiled
-def _keep_need_in_reach(device: Record, slots: Records) -> None:
-    """E(t) ≥ need − ηc Pc · (stay left after t), which also covers a stay beyond the horizon."""
+def _fit_to_stay(device: Record, slots: Records) -> None:
+    """Scale each slot by the share of it that is plugged in, and keep the need in reach.
+
+    E(t) ≥ need − ηc Pc · (stay left after t), which also covers a stay beyond the horizon.
+    """
     for t in range(len(slots)):
-        stay_left = greater(device.departure - greater(device.arrival, t + 1.0), 0.0)
-        slots[t].floor = greater(
-            device.floor, device.need - device.gain_in * device.charge * stay_left
+        slot = slots[t]
+        slot.share = greater(
+            lesser(device.departure, t + 1.0) - greater(device.arrival, t + 0.0), 0.0
         )
+        slot.schedule *= slot.share
+        slot.low *= slot.share
+        slot.high *= slot.share
+        slot.waste_offset *= slot.share
+        # Plugging in and out is not the charger's doing, so the ramp limit does not span it.
+        if t > 0 and lesser(slot.share, slots[t - 1].share) < 1.0:
+            slot.ramp = np.inf
+        if device.need > device.floor:
+            stay_left = greater(device.departure - greater(device.arrival, t + 1.0), 0.0)
+            still_to_come = device.gain_in * device.charge * stay_left
+            slot.floor = greater(device.floor, device.need - still_to_come)
 
 
 @compiled

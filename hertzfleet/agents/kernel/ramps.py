@@ -48,7 +48,8 @@ def breaks_ramp(device: Record, slots: Records) -> bool:
 def plan_ramps(
     device: Record, slots: Records, limits: Records, runs: Records, end_value: float
 ) -> bool:
-    """Turn the plan of `plan_levels` into the best that keeps the ramp limits, and say if it did."""
+    """Turn the plan of `plan_levels` into the best within ramp limits. Say whether that worked."""
+    # Should rounding spoil that start, the plan without energy limits is a slower but sure one.
     for attempt in range(2):
         if attempt:
             plan_unbounded(device, slots, end_value)
@@ -59,7 +60,7 @@ def plan_ramps(
 
 @compiled
 def _adopt_plan(device: Record, slots: Records, limits: Records, end_value: float) -> bool:
-    """Find the limits that hold the plan, and their multipliers. Say whether all signs are right."""
+    """Find the limits that hold the plan, and their multipliers. Say if all signs are right."""
     later_value = end_value
     for t in range(len(slots) - 1, -1, -1):
         slot = slots[t]
@@ -104,8 +105,8 @@ def _settle(device: Record, slots: Records, limits: Records, runs: Records) -> b
     rating = device.charge + device.discharge
     tolerance = _ROUNDING * rating
     for _ in range(_STEPS_PER_SLOT * len(slots)):
-        t, kind, side, breach = _worst_breach(device, slots, limits)
-        if breach <= tolerance:
+        t, kind, side, breach = _worst_breach(device, slots, limits, tolerance)
+        if side == 0:
             return True
         outcome = _enforce(device, slots, limits, runs, t, kind, side, breach)
         if outcome == _SINGULAR or (outcome == _OUT_OF_REACH and breach > _MOST_ROUNDING * rating):
@@ -116,33 +117,51 @@ def _settle(device: Record, slots: Records, limits: Records, runs: Records) -> b
 
 
 @compiled
-def _worst_breach(device: Record, slots: Records, limits: Records) -> tuple[int, int, int, float]:
-    """The slot, kind and side of the most broken limit, and by how much it is broken."""
-    worst = (0, 0, 0, 0.0)
+def _worst_breach(
+    device: Record, slots: Records, limits: Records, worst: float
+) -> tuple[int, int, int, float]:
+    """The slot, kind and side of the most broken limit, and by how much it is broken.
+
+    The side is zero if none is broken by more than `worst`.
+    """
+    where, which, side = 0, 0, 0
     energy, before = 0.0, slots[0].power
     for t in range(len(slots)):
         slot = slots[t]
         energy += slot.stored
         step, before = slot.power - before, slot.power
-        if abs(step) - slot.ramp > worst[3] and not limits[t, RAMP].side:
-            worst = (t, RAMP, 1 if step > 0.0 else -1, abs(step) - slot.ramp)
-        over, under = slot.power - slot.high, slot.low - slot.power
-        if greater(over, under) > worst[3] and not limits[t, POWER].side:
-            worst = (t, POWER, 1 if over > under else -1, greater(over, under))
-        over, under = energy - device.ceiling, slot.floor - energy
-        if greater(over, under) > worst[3] and not limits[t, LEVEL].side:
-            worst = (t, LEVEL, 1 if over > under else -1, greater(over, under))
-        # The wasting limit meets the other two only at full power, which POWER looks after.
-        over = slot.stored - device.gain_in * slot.power
-        if over > worst[3] and not (limits[t, CHARGING].side | limits[t, WASTING].side):
-            worst = (t, CHARGING, 1, over)
-        over = slot.stored - device.gain_out * slot.power
-        if over > worst[3] and not (limits[t, DISCHARGING].side | limits[t, WASTING].side):
-            worst = (t, DISCHARGING, 1, over)
-        under = device.gain_waste * slot.power + slot.waste_offset - slot.stored
-        if under > worst[3] and _is_loose(limits, t):
-            worst = (t, WASTING, -1, under)
-    return worst
+        breaches = (
+            greater(slot.power - slot.high, slot.low - slot.power),
+            greater(energy - device.ceiling, slot.floor - energy),
+            abs(step) - slot.ramp,
+            slot.stored - device.gain_in * slot.power,
+            slot.stored - device.gain_out * slot.power,
+            device.gain_waste * slot.power + slot.waste_offset - slot.stored,
+        )
+        most = greater(greater(breaches[0], breaches[1]), greater(breaches[2], breaches[3]))
+        if greater(most, greater(breaches[4], breaches[5])) <= worst:
+            continue
+        for kind in range(LIMIT_KINDS):
+            if breaches[kind] > worst and _may_join(limits, t, kind):
+                worst, where, which = breaches[kind], t, kind
+                top = (
+                    slot.power > slot.high,
+                    energy > device.ceiling,
+                    step > 0.0,
+                    True,
+                    True,
+                    False,
+                )
+                side = 1 if top[kind] else -1
+    return where, which, side, worst
+
+
+@compiled
+def _may_join(limits: Records, t: int, kind: int) -> bool:
+    """The wasting limit meets the other two only at full power, which POWER looks after."""
+    if kind == WASTING:
+        return _is_loose(limits, t)
+    return not (limits[t, kind].side or (kind >= CHARGING and limits[t, WASTING].side))
 
 
 @compiled
@@ -162,26 +181,61 @@ def _enforce(
     breach: float,
 ) -> int:
     """Raise one limit's multiplier until the limit is met."""
-    _push(device, slots, t, kind, side)
     multiplier = 0.0
-    while not _shift_waste(slots, limits, breach):
-        count = factorise(device, slots, limits, runs)
-        if count < 0:
+    while True:
+        first, end = _reach(limits, t, kind)
+        near, held = slots[first:end], limits[first:end]
+        _push(device, near, t - first, kind, side)
+        if kind not in (POWER, RAMP) and _shift_waste(near, held, breach):
+            break
+        count, independent = factorise(device, near, held, runs)
+        if not independent:
             return _SINGULAR
-        curvature = move(device, slots, limits, runs, count)
+        curvature = move(device, near, held, runs, count)
+        if first > 0 and limits[first - 1, LEVEL].side:
+            held = limits[first - 1 : end]
+            _lean_on_earlier_run(near[0], held, -side if kind == LEVEL else 0)
         moves = curvature > _NO_CURVATURE
-        enough = breach / curvature if moves else np.inf
-        step, weakest = _first_to_let_go(limits, enough)
+        step, weakest = _first_to_let_go(held, breach / curvature if moves else np.inf)
         if step == np.inf:
             return _OUT_OF_REACH
         multiplier += step
-        _advance(slots, limits, step if moves else 0.0, step)
+        _advance(near, held, step if moves else 0.0, step)
         breach -= step * curvature if moves else 0.0
         if weakest < 0:
             break
-        limits[weakest // LIMIT_KINDS, weakest % LIMIT_KINDS].side = 0
+        held[weakest // LIMIT_KINDS, weakest % LIMIT_KINDS].side = 0
     limits[t, kind].side, limits[t, kind].multiplier = side, multiplier
     return _MET
+
+
+@compiled
+def _reach(limits: Records, t: int, kind: int) -> tuple[int, int]:
+    """The slots that a push at `t` can move: all that ramp and energy limits tie to it."""
+    last_tied = len(limits) - 1
+    while last_tied >= 0 and not limits[last_tied, LEVEL].side:
+        last_tied -= 1
+    last_tied = max(last_tied, t) if kind == LEVEL else last_tied
+    first, end = t - 1 if kind == RAMP else t, t + 1
+    while first > 0 and _is_tied(limits, first, last_tied):
+        first -= 1
+    while end < len(limits) and _is_tied(limits, end, last_tied):
+        end += 1
+    return first, end
+
+
+@compiled
+def _is_tied(limits: Records, t: int, last_tied: int) -> bool:
+    """Whether slot `t` is in one block, or one run of fixed total, with the slot before."""
+    return limits[t, RAMP].side != 0 or (t <= last_tied and limits[t - 1, LEVEL].side == 0)
+
+
+@compiled
+def _lean_on_earlier_run(slot: Record, limits: Records, earlier_push: int) -> None:
+    """The energy limit just before the moving slots, in the first row, takes up their force."""
+    for kind in range(LIMIT_KINDS):
+        limits[0, kind].rate = 0.0
+    limits[0, LEVEL].rate = earlier_push - (slot.push_stored - slot.value)
 
 
 @compiled
@@ -226,7 +280,7 @@ def _first_to_let_go(limits: Records, step: float) -> tuple[float, int]:
         for kind in range(LIMIT_KINDS):
             limit = limits[t, kind]
             fall = -limit.side * limit.rate
-            if (fall > _NO_RATE) & (limit.multiplier < step * fall):
+            if limit.multiplier < step * fall and fall > _NO_RATE:
                 step, weakest = greater(limit.multiplier, 0.0) / fall, t * LIMIT_KINDS + kind
     return step, weakest
 
@@ -236,6 +290,7 @@ def _advance(slots: Records, limits: Records, plan_step: float, multiplier_step:
     for t in range(len(slots)):
         slots[t].power += plan_step * slots[t].move_power
         slots[t].stored += plan_step * slots[t].move_stored
+    for t in range(len(limits)):
         for kind in range(LIMIT_KINDS):
             limit = limits[t, kind]
             limit.multiplier += multiplier_step * limit.side * limit.rate

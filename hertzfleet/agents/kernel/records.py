@@ -12,15 +12,14 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 # Numba compiles for the record types below, which annotations cannot express.
 Record = Any
 Records = Any
 
 # No fastmath: the same device must give the same bits on every machine of a cluster.
-compiled = numba.njit(
-    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-)
+compiled = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 entry_point = numba.njit(
     error_model="numpy", nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False
 )

@@ -6,26 +6,41 @@ Each function adds a device's upper triangle to a sum, as whole numbers of the s
 import numpy as np
 
 from hertzfleet.agents.kernel.face import factorise
-from hertzfleet.agents.kernel.records import Record, Records, compiled
+from hertzfleet.agents.kernel.records import CHARGING, DISCHARGING, POWER, Record, Records, compiled
 from hertzfleet.arrays import Floats
+
+_ROUNDING = 1e-12  # of the rating
 
 
 @compiled
-def add_level_slopes(slots: Records, scale: float, gains: Floats, total: Floats) -> None:
+def _is_at_a_stop(device: Record, slot: Record, energy_has_value: bool) -> bool:
+    """Whether a slot sits at a power limit or at the kink. It counts as held even if only just."""
+    noise = _ROUNDING * (device.charge + device.discharge)
+    kinked = energy_has_value & (device.gain_in != device.gain_out) & (abs(slot.power) <= noise)
+    return kinked | (slot.power <= slot.low + noise) | (slot.power >= slot.high - noise)
+
+
+@compiled
+def add_level_slopes(
+    device: Record, slots: Records, scale: float, gains: Floats, total: Floats
+) -> None:
     """I − g gᵀ/|g|² over the free slots of each run, for a plan that no ramp limit holds."""
     first, norm = 0, 0.0
+    can_waste = device.gain_in < device.gain_waste < device.gain_out
     for last in range(len(slots)):
-        gains[last] = slots[last].gain
+        held = _is_at_a_stop(device, slots[last], slots[last].value > 0.0)
+        gains[last] = 0.0 if held else slots[last].gain
         norm += gains[last] * gains[last]
         if slots[last].level == 0 and last < len(slots) - 1:
             continue
-        tight = slots[last].level != 0 and slots[last].value != 0.0
+        tight = slots[last].level != 0 and (slots[last].value != 0.0 or not can_waste)
         for t in range(first, last + 1):
             if gains[t] != 0.0:
                 weight = scale * gains[t] / norm if tight else 0.0
                 total[t, t] += np.rint(scale - weight * gains[t])
-                for s in range(t + 1, last + 1 if tight else 0):
-                    total[t, s] -= np.rint(weight * gains[s])
+                row, later = total[t, t + 1 :], gains[t + 1 :]
+                for s in range(last - t if tight else 0):
+                    row[s] -= np.rint(weight * later[s])
         first, norm = last + 1, 0.0
 
 
@@ -35,13 +50,17 @@ def add_ramp_slopes(
     slots: Records,
     limits: Records,
     runs: Records,
-    scale: float,
     normals: Floats,
+    scale: float,
     total: Floats,
 ) -> None:
     """The mean over each free block, less the part along each run's normal."""
     horizon = len(slots)
-    count = factorise(device, slots, limits, runs)
+    for t in range(horizon):
+        edge = limits[t, CHARGING if limits[t, CHARGING].side else DISCHARGING]
+        if _is_at_a_stop(device, slots[t], edge.side != 0 and edge.multiplier > 0.0):
+            limits[t, POWER].side = 1
+    count, _ = factorise(device, slots, limits, runs)
     _orthogonal_normals(slots, runs, count, normals)
     row = normals[horizon]
     first = 0

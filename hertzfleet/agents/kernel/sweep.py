@@ -11,7 +11,6 @@ from hertzfleet.agents.kernel.records import (
     LIMIT,
     LIMIT_KINDS,
     RUN,
-    SLOT,
     Record,
     Records,
     clip,
@@ -26,20 +25,17 @@ from hertzfleet.arrays import Flags, Floats
 _WASTE_NOISE = 1e-9  # of the rating
 
 
-class Workspace(NamedTuple):
-    slots: Records
+class RampSpace(NamedTuple):
+    """Room to work on ramp limits. Without it, the code for them is not even compiled."""
+
     limits: Records
     runs: Records
     normals: Floats
 
 
-def workspace(horizon: int) -> Workspace:
-    return Workspace(
-        np.zeros(horizon, SLOT),
-        np.zeros((horizon, LIMIT_KINDS), LIMIT),
-        np.zeros(horizon, RUN),
-        np.zeros((horizon + 1, horizon)),
-    )
+def ramp_space(horizon: int) -> RampSpace:
+    limits, runs = np.zeros((horizon, LIMIT_KINDS), LIMIT), np.zeros(horizon, RUN)
+    return RampSpace(limits, runs, np.zeros((horizon + 1, horizon)))
 
 
 class Sums(NamedTuple):
@@ -74,7 +70,9 @@ def plan_all(
     price: Floats,
     slot_h: float,
     resting: bool,
-    work: Workspace,
+    slots: Records,
+    gains: Floats,
+    ramps: RampSpace | None,
     sums: Sums,
     first_power: Floats,
     relaxed: Flags,
@@ -83,21 +81,33 @@ def plan_all(
 
     A resting plan ignores prices and losses. `schedule` has no rows when nobody has one.
     """
-    slots, limits, runs, normals = work
-    gains = normals[0]
     for i in range(len(devices)):
         device = devices[i]
         node, reach = device.node, 0.5 / device.disruption
         loss_cost = 0.0 if resting else device.loss_cost
         fill_limits(device, slots)
+        for t in range(len(slots) if len(schedule) else 0):
+            slots[t].schedule += schedule[i, t]
         for t in range(len(slots)):
-            slots[t].schedule += schedule[i, t] if len(schedule) else 0.0
             slots[t].wish = slots[t].schedule + reach * (price[node, t] - loss_cost)
 
         plan_levels(device, slots, reach * loss_cost)
-        ramped = device.ramp < np.inf and breaks_ramp(device, slots)
-        if ramped and not plan_ramps(device, slots, limits, runs, reach * loss_cost):
-            return i
+        slope_scale = reach * sums.per_slope[node]
+        if ramps is not None and breaks_ramp(device, slots):
+            if not plan_ramps(device, slots, ramps.limits, ramps.runs, reach * loss_cost):
+                return i
+            if len(sums.slope):
+                add_ramp_slopes(
+                    device,
+                    slots,
+                    ramps.limits,
+                    ramps.runs,
+                    ramps.normals,
+                    slope_scale,
+                    sums.slope[node],
+                )
+        elif len(sums.slope):
+            add_level_slopes(device, slots, slope_scale, gains, sums.slope[node])
 
         cost_rates, waste = _appraise(device, slots)
         first_power[i] = slots[0].power
@@ -108,12 +118,6 @@ def plan_all(
             sums.regulation[node, t] += np.rint((slots[t].power - slots[t].schedule) * per_kw)
         for t in range(len(slots) if resting else 0):
             sums.scheduled[node, t] += np.rint(slots[t].schedule * per_kw)
-        if len(sums.slope):
-            scale = reach * sums.per_slope[node]
-            if ramped:
-                add_ramp_slopes(device, slots, limits, runs, scale, normals, sums.slope[node])
-            else:
-                add_level_slopes(slots, scale, gains, sums.slope[node])
     return -1
 
 
