@@ -1,17 +1,21 @@
 """The day-ahead two-stage program, E(8) to E(18)."""
 
 import warnings
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
 
+from hertzfleet.arrays import Floats
 from hertzfleet.errors import RunError
 from hertzfleet.market.capacity.plans import Outlook, in_each_scenario, plan_hours
 from hertzfleet.market.capacity.settlement import DayPlan
 
 MIP_GAP = 1e-3
+SEARCH_ABOVE_GAP = 1e-2
 # Nodes, not seconds, end a hard search: the result must not depend on the machine's speed.
-MOST_NODES = 200
+MOST_NODES = 50
+LEAST_PROFIT = 0.1  # in normalised units
 
 
 def plan_day(outlook: Outlook, *, worst_case: bool = False) -> DayPlan:
@@ -22,16 +26,33 @@ def plan_day(outlook: Outlook, *, worst_case: bool = False) -> DayPlan:
     outlook = outlook.normalised()
     baseline = cp.Variable(hours)
     offers = cp.Variable(outlook.signal.up.shape, nonneg=True)
-    day = plan_hours(baseline, offers, 0.0, outlook, binary=True)
+    day = plan_hours(baseline, offers, 0.0, outlook)
     constraints = day.constraints
     if worst_case:
         firm = cp.Variable(hours, nonneg=True)
         constraints += [offers <= in_each_scenario(firm, outlook)]
         constraints += _survives_any_signal(baseline, firm, outlook)
     premium = (outlook.prices.energy - outlook.prices.real_time) @ baseline
-    gap = _solve(cp.Problem(cp.Maximize(day.profit - premium), constraints))
-    offer = np.asarray(offers.value).max(axis=0).clip(0)
-    return DayPlan(unit_kw * offer, unit_kw * np.asarray(baseline.value), gap)
+    objective = cp.Maximize(day.profit - premium)
+
+    def read() -> tuple[Floats, Floats]:
+        offer = np.asarray(offers.value).max(axis=0).clip(0)
+        return unit_kw * offer, unit_kw * np.asarray(baseline.value)
+
+    # Charging and discharging at once seldom pays, so the relaxation's own signs nearly always
+    # reach its bound. That proves them optimal in a hundredth of the time of a search.
+    profit, bound = _solve(objective, constraints)
+    if day.switches:
+        signs = [s.mode == (np.asarray(s.power.value) < -1e-9) for s in day.switches]
+        profit, _ = _solve(objective, constraints + signs)
+    best = read()
+    if _gap(profit, bound) > SEARCH_ABOVE_GAP:
+        binaries = [s.mode == cp.Variable(s.mode.shape, boolean=True) for s in day.switches]
+        with suppress(RunError):  # the search may end before it finds any plan
+            found, bound = _solve(objective, constraints + binaries)
+            if found > profit:
+                profit, best = found, read()
+    return DayPlan(*best, _gap(profit, bound))
 
 
 def _survives_any_signal(
@@ -61,10 +82,19 @@ def _survives_any_signal(
     ]
 
 
-def _solve(problem: cp.Problem) -> float:
-    with warnings.catch_warnings():
+def _solve(objective: cp.Maximize, constraints: list[cp.Constraint]) -> tuple[float, float]:
+    """The best profit found, and a bound on the best there is."""
+    problem = cp.Problem(objective, constraints)
+    with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the gap is reported
         problem.solve(solver=cp.HIGHS, mip_rel_gap=MIP_GAP, mip_max_nodes=MOST_NODES)
     if problem.status not in cp.settings.SOLUTION_PRESENT or not np.isfinite(problem.value):
-        raise RunError(f"The day-ahead program ended as {problem.status}.")
-    return float(problem.solver_stats.extra_stats.mip_gap) if problem.is_mixed_integer() else 0.0
+        raise RunError(f"The day-ahead program could not be solved: {problem.status}.")
+    info = problem.solver_stats.extra_stats
+    unproven = info.objective_function_value - info.mip_dual_bound
+    return problem.value, problem.value + (unproven if problem.is_mixed_integer() else 0.0)
+
+
+def _gap(profit: float, bound: float) -> float:
+    """Relative, with a floor since pay and costs can cancel."""
+    return max(bound - profit, 0) / max(abs(bound), LEAST_PROFIT)

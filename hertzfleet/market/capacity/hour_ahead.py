@@ -85,7 +85,7 @@ def _horizon(
     """
     first = replace(outlook.during(slice(1)), fleet=risks.fleet.expected())
     baseline, offers = in_each_scenario(baselines[:1], first), in_each_scenario(offer, first)
-    hour = regulate(baseline, offers, first, binary=False)
+    hour = regulate(baseline, offers, first)
     stored = risks.stored_before.mean() + cp.mean(hour.stored)
     missed = cp.pos(first.fleet.lowest_kwh.item() - stored) + cp.pos(
         stored - first.fleet.highest_kwh.item()
@@ -95,7 +95,7 @@ def _horizon(
         return hour.profit - missed - borrowed, hour.constraints
     rest = outlook.during(slice(1, None))
     later_offers = cp.Variable(rest.signal.up.shape, nonneg=True)
-    later = plan_hours(baselines[1:], later_offers, stored, rest, binary=False)
+    later = plan_hours(baselines[1:], later_offers, stored, rest)
     capped = later_offers <= np.broadcast_to(most_offer[1:], later_offers.shape)
     return hour.profit - missed + later.profit, [*hour.constraints, *later.constraints, capped]
 

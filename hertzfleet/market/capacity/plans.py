@@ -15,6 +15,9 @@ from hertzfleet.arrays import Floats
 from hertzfleet.market.capacity.prices import Prices
 from hertzfleet.market.capacity.signals import HourlySignal
 
+# Energy that a plan cannot account for at all costs this many times a change of baseline.
+UNACCOUNTED_WEIGHT = 3
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -111,56 +114,69 @@ class Outlook:
 
 
 @dataclass(frozen=True, eq=False)
+class Switch:
+    """D of E(13), relaxed to run from 0 to 1, and the net power whose sign it stands for."""
+
+    mode: cp.Variable
+    power: cp.Expression
+
+
+@dataclass(frozen=True, eq=False)
 class Operation:
     """Hours of regulation in every scenario."""
 
     stored: cp.Expression  # (scenarios, hours)
     profit: cp.Expression  # expected, with all energy at the real-time price
     constraints: list[cp.Constraint]
+    switches: list[Switch]
 
 
 def in_each_scenario(row: cp.Expression, outlook: Outlook) -> cp.Expression:
     return np.ones((len(outlook.signal.up), 1)) @ cp.reshape(row, (1, row.size), order="C")
 
 
-def regulate(
-    baseline: cp.Expression, offer: cp.Expression, outlook: Outlook, *, binary: bool
-) -> Operation:
-    """P − s R = c − d,  c ≤ (1 − D) p⁺,  d ≤ −D p⁻,  E = Σ δt (ηc c − d/ηd):  E(9) to E(15), E(17).
+def regulate(baseline: cp.Expression, offer: cp.Expression, outlook: Outlook) -> Operation:
+    """P − s R = c − d  and  E = Σ δt (ηc c − d/ηd):  E(9) to E(15), and E(17).
 
     The sum is over the signal's up and down parts. Arguments are (scenarios, hours).
     """
     terms, (lowest, highest) = outlook.terms, outlook.power_range()
-    constraints = [offer <= outlook.reach * (highest - lowest)]
-    stored = discharged = cp.Constant(np.zeros(lowest.shape))
+    constraints, switches = [offer <= outlook.reach * (highest - lowest)], []
+    stored = discharged = nothing = cp.Constant(np.zeros(lowest.shape))
     for value, hours in outlook.signal.sides:
         power = baseline - cp.multiply(value, offer)
-        discharge, limits = _discharge_within_limits(power, lowest, highest, binary)
+        discharge: cp.Expression = nothing
+        if (lowest < 0).any():
+            discharge = cp.Variable(lowest.shape, nonneg=True)
+            switches.append(Switch(cp.Variable(lowest.shape, bounds=[0, 1]), power))
+            constraints += _one_way(
+                power + discharge, discharge, switches[-1].mode, lowest, highest
+            )
+        else:
+            constraints += [power >= lowest, power <= highest]  # E(6)
         drained = cp.multiply(hours / terms.discharge_efficiency, discharge)
         stored += cp.multiply(hours * terms.charge_efficiency, power + discharge) - drained
         discharged += drained
-        constraints += limits
     metered = baseline - cp.multiply(outlook.signal.mean, offer)
     profit = (
         cp.sum(cp.multiply(outlook.prices.pay_per_kwh(outlook.signal.mileage), offer))
         - cp.sum(metered @ outlook.prices.real_time)
         - terms.degradation_cost_per_kwh * cp.sum(discharged)
     )
-    return Operation(stored, profit / len(lowest), constraints)
+    return Operation(stored, profit / len(lowest), constraints, switches)
 
 
-def _discharge_within_limits(
-    power: cp.Expression, lowest: Floats, highest: Floats, binary: bool
-) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """0 ≤ c ≤ (1 − D) p⁺ and 0 ≤ d ≤ −D p⁻, E(11) to E(13); or p⁻ ≤ c ≤ p⁺ alone, E(6)."""
-    if (lowest >= 0).all():
-        return cp.Constant(np.zeros(lowest.shape)), [power >= lowest, power <= highest]
-    shape = lowest.shape
-    discharge = cp.Variable(shape, nonneg=True)
-    mode = cp.Variable(shape, boolean=True) if binary else cp.Variable(shape, bounds=[0, 1])
-    return discharge, [
-        power + discharge >= np.maximum(lowest, 0),
-        power + discharge <= cp.multiply(highest, 1 - mode),
+def _one_way(
+    charge: cp.Expression,
+    discharge: cp.Expression,
+    mode: cp.Expression,
+    lowest: Floats,
+    highest: Floats,
+) -> list[cp.Constraint]:
+    """0 ≤ c ≤ (1 − D) p⁺  and  d ≤ −D p⁻:  E(11) and E(12). Where p⁻ is positive, c ≥ p⁻."""
+    return [
+        charge >= np.maximum(lowest, 0),
+        charge <= cp.multiply(highest, 1 - mode),
         discharge <= cp.multiply(np.maximum(-lowest, 0), mode),
     ]
 
@@ -170,8 +186,6 @@ def plan_hours(
     offers: cp.Expression,
     stored_before: cp.Expression | float,
     outlook: Outlook,
-    *,
-    binary: bool,
 ) -> Operation:
     """One baseline for all scenarios, and e⁻ ≤ Σ E ≤ e⁺ in each: E(8) to E(17).
 
@@ -181,16 +195,14 @@ def plan_hours(
     """
     shape = outlook.signal.up.shape
     fleet = outlook.fleet.repeated(shape[0])
-    departure, unaccounted = cp.Variable(shape), cp.Variable(shape)
-    hours = regulate(
-        in_each_scenario(baseline, outlook) + departure, offers, outlook, binary=binary
-    )
+    more, less, gained, lost = (cp.Variable(shape, nonneg=True) for _ in range(4))
+    hours = regulate(in_each_scenario(baseline, outlook) + more - less, offers, outlook)
+    floor = np.column_stack([fleet.lowest_kwh[:, :-1], fleet.steady_kwh[:, -1]])
+    level = cp.Variable(shape, bounds=[floor, np.maximum(floor, fleet.highest_kwh)])
+    before = level @ np.eye(shape[1], k=1) + stored_before * np.eye(1, shape[1]).repeat(shape[0], 0)
     # One efficiency for unlike devices can leave even the summed bounds at odds with each other.
-    level = stored_before + cp.cumsum(hours.stored + unaccounted, axis=1)
-    shortfall = cp.sum(cp.abs(departure)) + 3 * cp.sum(cp.abs(unaccounted))
-    bounded = [
-        level >= fleet.lowest_kwh,
-        level <= fleet.highest_kwh,
-        level[:, -1] >= fleet.steady_kwh[:, -1],
-    ]
-    return Operation(hours.stored, hours.profit - shortfall / shape[0], hours.constraints + bounded)
+    balance = level == before + hours.stored + gained - lost
+    shortfall = cp.sum(more + less + UNACCOUNTED_WEIGHT * (gained + lost)) / shape[0]
+    return replace(
+        hours, profit=hours.profit - shortfall, constraints=[*hours.constraints, balance]
+    )

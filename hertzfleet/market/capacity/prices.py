@@ -27,9 +27,9 @@ class DailyWave:
 
 # Fitted to PJM's prices of July 2022, in dollars.
 SYNTHETIC_PRICES = {
-    "capacity": DailyWave(0.052, 0.025, 15),
-    "performance": DailyWave(0.00145, 0.0, 0),
-    "energy": DailyWave(0.086, 0.04, 16),
+    "capacity": DailyWave(0.052, 0.025, 15.7),
+    "performance": DailyWave(0.00145, 0.0003, 6.9),
+    "energy": DailyWave(0.086, 0.04, 16.5),
 }
 
 

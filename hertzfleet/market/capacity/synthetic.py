@@ -30,8 +30,8 @@ class SignalModel:
 
 # Fitted to each record's mean, spread, spread of hourly means, mileage and autocorrelation.
 SIGNAL_MODELS: dict[SignalName, SignalModel] = {
-    "caiso": SignalModel("CAISO 2016", 4, -0.15, 1.0, 2000, 0.6, 120, 10),
-    "pjm": SignalModel("PJM August 2017", 2, -0.6, 0.6, 700, 0.0, 100, 60),
+    "caiso": SignalModel("CAISO 2016", 4, -0.106, 1.05, 2600, 0.45, 50, 10.9),
+    "pjm": SignalModel("PJM August 2017", 2, -0.57, 0.59, 640, 0.0, 50, 105),
 }
 
 
