@@ -33,7 +33,7 @@ class Task:
         """The job, with its inputs read again if they were not kept in memory."""
         job, self.held = self.held or _new_job(self.document), None
         if _name_of(job) != self.name:
-            raise RunError("an input file changed while the sweep ran.")
+            raise RunError("An input file changed while the sweep ran.")
         return job
 
 

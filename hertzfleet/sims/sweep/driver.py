@@ -12,6 +12,7 @@ from hertzfleet.sims import runs
 from hertzfleet.sims.backend import check_backend, open_backend
 from hertzfleet.sims.documents import Document
 from hertzfleet.sims.export import write_csv
+from hertzfleet.sims.launcher import check_ray
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.recorder import replacing, write_json
 from hertzfleet.sims.runner import Placement
@@ -49,6 +50,8 @@ class Driver:
         with faults.collect():
             self._tasks = check_points(self._grid.points, self._store, progress.note)
         faults.raise_any()
+        if placement.backend == "ray" and (missing := sum(not task.found for task in self._tasks)):
+            check_ray(placement.address, placement.actors and min(placement.actors, missing))
         self._rows = [Row(point.values) for point in self._grid.points]
         self._reused = sum(len(task.points) for task in self._tasks if task.found)
 
@@ -100,8 +103,8 @@ class Driver:
             self._record(missing, run_here(jobs))
             return
         with open_backend(placement.backend, placement.address) as backend:
-            pool = Pool(backend, min(placement.actors or backend.cpus, len(jobs)))
-            self._record(missing, pool.run(jobs))
+            pool = Pool(backend, min(placement.actors or backend.cpus, len(jobs)), jobs)
+            self._record(missing, pool.results())
 
     def _record(self, tasks: list[Task], ended: Iterator[tuple[int, Result]]) -> None:
         for index, result in ended:

@@ -4,12 +4,11 @@ Workers may be on other machines. They get a study that has read its inputs alre
 temporary folder, and send that folder's files back.
 """
 
-import itertools
 import tempfile
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -76,62 +75,64 @@ class Worker:
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1)
-        self._running: Future[Result] | None = None
 
     def start(self, job: Job) -> None:
         self._running = self._thread.submit(run_job, job)
 
     def collect(self) -> Result | None:
         """The job's result, or None while it runs."""
-        if self._running is None:
-            return Failure("its worker was restarted.")
         return self._running.result() if self._running.done() else None
 
 
 class Pool:
-    """Hands each free worker the next job, and replaces workers that die."""
+    """Hands each free worker the next job, and gives a lost worker's job to its replacement."""
 
-    def __init__(self, backend: Backend, workers: int) -> None:
-        self._backend = backend
-        self._names = (f"worker-{number}" for number in itertools.count(1))
-        self._idle = [self._hire() for _ in range(workers)]
+    def __init__(self, backend: Backend, workers: int, jobs: Sequence[Callable[[], Job]]) -> None:
+        self._backend, self._jobs = backend, jobs
+        self._idle = [backend.spawn(f"worker{number}", Worker) for number in range(workers)]
+        self._waiting = deque(range(len(jobs)))
+        self._assigned: dict[str, int] = {}
+        self._started: set[str] = set()
+        self._losses: Counter[int] = Counter()
 
-    def _hire(self) -> str:
-        return self._backend.spawn(next(self._names), Worker)
-
-    def run(self, jobs: Sequence[Callable[[], Job]]) -> Iterator[tuple[int, Result]]:
+    def results(self) -> Iterator[tuple[int, Result]]:
         """Yield each job's index and result as it ends."""
-        waiting, attempts = deque(range(len(jobs))), [0] * len(jobs)
-        busy: dict[str, int] = {}
-        while waiting or busy:
-            starting = [self._idle.pop() for _ in range(min(len(self._idle), len(waiting)))]
-            busy |= {worker: waiting.popleft() for worker in starting}
-            for worker, index in list(busy.items()):
+        while self._waiting or self._assigned:
+            while self._idle and self._waiting:
+                self._assigned[self._idle.pop()] = self._waiting.popleft()
+            for worker in list(self._assigned):
                 try:
-                    result = self._attend(worker, jobs[index] if worker in starting else None)
-                except ActorLostError:
-                    del busy[worker]
-                    self._idle.append(self._hire())
-                    attempts[index] += 1
-                    if attempts[index] < MOST_ATTEMPTS:
-                        waiting.append(index)
-                    else:
-                        yield index, Failure("its worker died twice, perhaps for lack of memory.")
-                    continue
+                    result = self._attend(worker)
+                except ActorLostError as error:
+                    yield from self._recover(worker, error)
+                    break
                 if result is not None:
-                    del busy[worker]
-                    self._idle.append(worker)
-                    yield index, result
-            if not (self._idle and waiting):
+                    yield self._release(worker), result
+            if not (self._idle and self._waiting):
                 time.sleep(POLL_S)
 
-    def _attend(self, worker: str, new_job: Callable[[], Job] | None) -> Result | None:
-        """Start the new job, if there is one, or else ask after the one that runs."""
+    def _attend(self, worker: str) -> Any:
+        """Start the worker's job, or else ask after it."""
         try:
-            if new_job:
-                return self._backend.call(worker, "start", new_job())
-            return self._backend.call(worker, "collect")
+            if worker in self._started:
+                return self._backend.call(worker, "collect")
+            self._backend.call(worker, "start", self._jobs[self._assigned[worker]]())
         except ActorLostError:
             raise
         except Exception as error:  # the study could not be sent, or not be loaded over there
             return _failure(error)
+        self._started.add(worker)
+        return None
+
+    def _recover(self, asked: str, error: ActorLostError) -> Iterator[tuple[int, Result]]:
+        for worker in self._backend.replace_lost() or [asked]:
+            if worker in self._assigned:
+                self._started.discard(worker)
+                self._losses[self._assigned[worker]] += 1
+                if self._losses[self._assigned[worker]] >= MOST_ATTEMPTS:
+                    yield self._release(worker), Failure(f"Its worker was lost twice. {error}")
+
+    def _release(self, worker: str) -> int:
+        self._started.discard(worker)
+        self._idle.append(worker)
+        return self._assigned.pop(worker)
