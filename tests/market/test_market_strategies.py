@@ -1,0 +1,118 @@
+"""Strategic bids, fed through the markets of a whole run."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from market.scenarios import CAP, SIGNS, TICK, battery, on_feeder, revenue_of, run, scenario
+
+from hertzfleet.agents.offers import Bids, Offers, Product
+from hertzfleet.agents.periods import UP, Market
+from hertzfleet.market.bidding.registry import STRATEGIES
+from hertzfleet.market.bidding.strategy import Strategy
+
+COMPETITIVE = {"market.strategy": "competitive"}
+
+
+def deep_rivals(folder, seed, markets=("day_ahead", "real_time"), hours=2, **market):
+    """The rivals have energy and power to spare, so their offers stand whatever they win."""
+    rng = np.random.default_rng(seed)
+    losses = {"charge_efficiency": 0.9, "discharge_efficiency": 0.85}
+    ramp = {"ramp_kw_per_h": [80, 1e4][seed % 2]}
+    fleet = [battery("me", 40, 30, bus=3, **losses, **ramp)]
+    fleet += [battery(f"r{n}", 1e4, 100, bus=n + 1, ramp_kw_per_h=1e4) for n in range(3)]
+    periods = [
+        (name, p) for name in markets for p in range(hours * (1 if name == "day_ahead" else 4))
+    ]
+    needs = [(*period, rng.choice(list(SIGNS)), rng.uniform(10, 70)) for period in periods]
+    offers = [
+        (*need[:2], device["id"], need[2], rng.uniform(10, 30), round(rng.uniform(1, 20), 2))
+        for need in needs
+        for device in fleet
+    ]
+    return scenario(folder, fleet, needs, offers, slots=4 * hours, strategic_device="me", **market)
+
+
+@pytest.mark.parametrize(("seed", "congested"), [(0, False), (1, False), (2, True), (3, True)])
+def test_bids_earn_what_was_predicted_and_beat_competitive_ones(tmp_path, seed, congested):
+    keys = deep_rivals(tmp_path, seed, ["real_time"] if congested else ["day_ahead", "real_time"])
+    if congested:
+        keys = on_feeder(keys, tmp_path, [0, 1], [25, 18])
+    result, rival = run(keys, tmp_path), run(keys, tmp_path, COMPETITIVE)
+    summary, earned = result.summary, revenue_of(result, "me")
+    sold_kwh = result.table("bid_solves").sold_kwh.item()
+    assert -1e-4 <= summary["predicted_revenue"] - earned <= TICK * sold_kwh + 1e-4
+    assert summary["cleared_revenue"] == pytest.approx(earned, abs=1e-4)
+    assert summary["competitive_revenue"] == pytest.approx(revenue_of(rival, "me"))
+    assert earned > summary["competitive_revenue"]
+    assert (rival.summary["congestion_rent"] > 0) == congested
+
+
+def test_curves_are_judged_on_scenarios_that_they_were_not_made_for(tmp_path):
+    bidding = {"scenarios": 4, "test_scenarios": 3, "gap": 0}
+    result = run(deep_rivals(tmp_path, 4, ["day_ahead"], bidding=bidding), tmp_path)
+    summary, played = result.summary, result.table("bid_scenarios").groupby("use").revenue
+    assert played.size().to_dict() == {"actual": 1, "optimised": 4, "test": 3}
+    sold_kwh = result.table("bid_solves").sold_kwh.item()
+    assert 0 <= summary["predicted_revenue"] - played.mean()["optimised"] <= TICK * sold_kwh + 1e-3
+    assert summary["optimised_revenue"] > summary["optimised_competitive_revenue"]
+    assert summary["test_revenue"] == pytest.approx(played.mean()["test"])
+    assert played.mean()["actual"] == pytest.approx(revenue_of(result, "me"))
+    unseen = run(
+        deep_rivals(tmp_path, 4, ["day_ahead"], bidding=bidding | {"test_scenarios": 0}), tmp_path
+    )
+    pd.testing.assert_frame_equal(result.table("bids"), unseen.table("bids"))
+
+
+def duopoly(folder, requirement_kw, **market):
+    offers = [
+        ("day_ahead", 0, name, "up", 40, price) for name, price in (("a", 2), ("b", 3), ("c", 10))
+    ]
+    fleet, needs = [battery(name) for name in "abc"], [("day_ahead", 0, "up", requirement_kw)]
+    return scenario(folder, fleet, needs, offers, strategic_device=["a", "b"], **market)
+
+
+def test_a_coalition_earns_what_one_owner_would(tmp_path):
+    summary = run(duopoly(tmp_path, 60, strategy="coalition"), tmp_path).summary
+    assert summary["strategic_revenue"] == pytest.approx(20 * (CAP - TICK))
+    assert summary["competitive_revenue"] == pytest.approx(60 * 3)
+
+
+def test_best_responses_settle_when_one_device_holds_up_the_price(tmp_path):
+    result = run(duopoly(tmp_path, 100), tmp_path)
+    assert result.summary["bids_settled"] and result.summary["bid_rounds"] == 1
+    assert revenue_of(result, "a") == pytest.approx(20 * (CAP - TICK))
+    assert revenue_of(result, "b") == pytest.approx(40 * (CAP - TICK))
+
+
+def test_best_responses_that_keep_undercutting_are_reported(tmp_path):
+    summary = run(duopoly(tmp_path, 30, bidding={"max_rounds": 3}), tmp_path).summary
+    assert not summary["bids_settled"] and summary["bid_rounds"] == 3
+    assert "did not settle" in summary["warnings"][0]
+
+
+def test_a_solve_that_runs_out_of_time_says_so_and_loses_nothing(tmp_path):
+    bidding = {"scenarios": 3, "form": "kkt", "time_limit_s": 1e-4}
+    summary = run(deep_rivals(tmp_path, 0, bidding=bidding), tmp_path).summary
+    assert summary["bids_timed_out"]
+    assert any("ran out of time" in warning for warning in summary["warnings"])
+    assert summary["optimised_revenue"] >= summary["optimised_competitive_revenue"]
+
+
+def test_a_strategy_of_ones_own_is_found_by_name_and_held_to_the_ledger(tmp_path, monkeypatch):
+    class Greedy(Strategy):
+        def day_ahead(self):
+            own = self.stage.strategic
+            return Bids(own, {Product(Market.DAY_AHEAD, 0, UP): Offers.of(own, 999, 9.5)})
+
+    monkeypatch.setitem(STRATEGIES, "greedy", Greedy)
+    awards = run(duopoly(tmp_path, 100, strategy="greedy"), tmp_path).table("awards")
+    assert list(awards.quantity_kw) == pytest.approx([40, 40, 20])
+
+
+def test_the_example_gives_the_gain_in_three_fleets(tmp_path):
+    overrides = {"time.slots": 4, "market.bidding.scenarios": 2, "market.bidding.test_scenarios": 1}
+    result = run("market", tmp_path, overrides)
+    fleets, prices = result.table("bid_fleets"), result.table("bid_prices")
+    assert list(fleets.devices) == [4, 5, 6] and (fleets.gain > 0).all()
+    cleared = result.table("auctions").query("market == 'day_ahead'").price_per_kwh
+    assert list(prices.query("market == 'day_ahead'").price_per_kwh) == list(cleared)
