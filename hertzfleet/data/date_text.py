@@ -31,7 +31,7 @@ _HEAD = re.compile(
     r"(?:(?P<date>.*?\w)\.?(?:[\s,_]+|T|\s+-\s+|\s+(?:at|kl\.?)\s+))?(?P<hour>\d\d?)"
 )
 _TAIL = re.compile(
-    r"(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,:](?P<fraction>\d+))?)?"
     r"\s*(?:(?P<half>[ap])\.?m\b\.?)?(?:\s*(?:uhr|h)\b)?"
     r"\s*\(?(?P<zone>(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,5})?\)?(?:\[[\w/]+\])?"
     r"(?:\s*(?:\s-|[–~/]|\sto|\sbis)\s*\d.*:.*)?",  # the end of an interval

@@ -106,7 +106,10 @@ def _plain_numbers(cells: pa.Array, mark: str | None) -> pa.Array | None:
 def _parse_each(cells: pa.Array, mark: str | None, label: str) -> Numbers:
     encoded = cells.dictionary_encode()
     label_words = words(label).split()
-    parsed = [_parse(text, mark, label_words) for text in encoded.dictionary.to_pylist()]
+    texts = encoded.dictionary.to_pylist()
+    if marks_shown(texts) - {mark}:
+        mark = None  # these cells contradict the ones that it was judged by
+    parsed = [_parse(text, mark, label_words) for text in texts]
     which = encoded.indices.to_numpy()
     return Numbers(
         np.array([value for value, _ in parsed], np.float64)[which],
@@ -143,6 +146,8 @@ def _is_own_unit(unit: str, label_words: list[str]) -> bool:
 
 
 def _split(text: str) -> re.Match[str] | None:
+    if text.endswith((")", "-")):  # accountants' negatives: (12.5) and 12.5-
+        text = re.sub(r"^\(([^+-]+)\)$|^([^+-]+)-$", r"-\1\2", text)
     if not text.isascii():
         # Full-width digits are digits; raised ones are footnote marks or powers.
         if any(unicodedata.category(char) == "No" for char in text):

@@ -22,10 +22,10 @@ MOST_MEMBERS = 10_000
 # Measurements pack some ten to one. Only archives that unpack to this much are held to the ratio.
 MOST_PACKING_RATIO, PACKING_CHECKED_FROM_BYTES = 200, 2**28
 
-_DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, NotImplementedError)
+DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, NotImplementedError)
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -71,10 +71,10 @@ def unpack(path: Path) -> list[Content]:
     with _readable(path.name):
         size = path.stat().st_size
         check_size(path.name, size, MOST_BYTES)
-        plain = Content(path.name, partial(path.open, "rb"), path=path)
+        plain = Content(path.name, lambda: path.open("rb"), path=path)
         head = plain.head()
         most_bytes = min(MOST_BYTES, max(MOST_PACKING_RATIO * size, PACKING_CHECKED_FROM_BYTES))
-        if head.startswith(b"PK\x03\x04") or head.startswith(b"PK\x05\x06"):
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return _members(path, most_bytes) or [plain]
         for magic, unpacker in _UNPACKERS.items():
             if head.startswith(magic):
@@ -142,7 +142,7 @@ def _readable(name: str) -> Iterator[None]:
         yield
     except PermissionError:
         raise InputError(f"{name}: no permission to read it. Check its owner and mode.") from None
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Fetch it again.") from None
 
 

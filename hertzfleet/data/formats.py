@@ -94,6 +94,8 @@ def _not_a_table(text: str) -> str | None:
         return "only a Git LFS pointer to the data. Fetch the data with `git lfs pull`"
     if re.match(r"<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
         return "a web page or XML, not a table. Download or save it as CSV"
+    if re.match(r'((```|//|#)[^\n]*\n)+\s*(\{\s*"|\[\s*[\[{])', text):
+        return "JSON with a comment or a code fence before it. Remove that"
     controls = len(re.findall(r"[\x01-\x08\x0e-\x19]", text))
     if text.startswith("%PDF") or controls > len(text) / 50 or text[257:262] == "ustar":
         return "in no format that can be read. Save it as CSV, xlsx, Parquet or JSON"

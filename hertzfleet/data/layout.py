@@ -104,8 +104,10 @@ def plain_header(name: str, names: Sequence[object], expect: Collection[str]) ->
     return Header(_unique(texts))
 
 
-def is_footer(row: Row) -> bool:
+def is_footer(row: Row, above: Row = ()) -> bool:
     """Whether a row at the end of a table is a total, a remark or a closing mark."""
+    if "t" in _kinds(row) and _kinds(row) == _kinds(above):
+        return False  # an area may be called Total
     filled = [cell for cell in row if cell]
     if not filled or _SUMMARY.fullmatch(filled[0]) or not any(map(str.isalnum, "".join(filled))):
         return True

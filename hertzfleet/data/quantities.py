@@ -26,7 +26,7 @@ from hertzfleet.data.wording import (
 from hertzfleet.errors import InputError
 
 KIND_NAMES: dict[Kind, str] = {
-    "frequency": r"fre[qk]|frecu|taajuus|\b(m?hz|f|df)\b",
+    "frequency": r"fre[qk]|frecu|taajuus|\b(m?hz|d?f|f[56]0)\b",
     "price": r"price|preis|prix|pris|precio|prezzo|tariff|\b(lb?mp|mcp|rrp|spp|eur|usd|gbp)\b",
     "load": r"load|demand|consum|consomm|verbrauch|forbruk|\b(netz)?last\b",
     "signal": r"signal|\b(reg ?[ad]|agc)",

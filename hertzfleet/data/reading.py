@@ -73,17 +73,18 @@ def read_opened(opened: Sequence[Opened], source: SeriesSource, kind: Kind | Non
         nominal_hz=first.nominal_hz,
         dated=first.opened.times.dated,
         rows=sum(len(table.values) for table in tables),
+        rows_without_value=int(missing.sum()),
         notes=notes + filled.notes,
     )
 
 
 def _read_all(opened: Sequence[Opened], source: SeriesSource, kind: Kind | None) -> list[Samples]:
-    if len(opened) == 1:
+    if len(opened) == 1:  # an UnsettledError stays one, for `describe_file`
         return [read_samples(opened[0], source, kind)]
     faults, tables = Faults(), []
-    for table in opened:
+    for each in opened:
         with faults.collect():
-            tables.append(read_samples(table, source, kind))
+            tables.append(read_samples(each, source, kind))
     faults.raise_any()
     for table in tables:
         if table.nominal_hz and table.nominal_hz != (tables[0].nominal_hz or table.nominal_hz):

@@ -200,27 +200,21 @@ def _ends_intervals(timeline: Timeline, kind: Kind | None, name: str, notes: lis
     """Where nothing says, whole days that run from 00:05 to 00:00 are stamped at their ends."""
     if timeline.ends is not None:
         return timeline.ends
-    times_ns = timeline.utc_ns
-    first_ns, last_ns = int(times_ns.min()), int(times_ns.max())
-    early_ns = np.sort(times_ns[:100_000])
-    step_ns = typical_step_ns(early_ns[np.diff(early_ns, prepend=first_ns - 1) > 0])
+    early_ns = np.sort(timeline.utc_ns[:100_000])
+    step_ns = typical_step_ns(early_ns[np.diff(early_ns, prepend=early_ns[0] - 1) > 0])
     is_sampled = kind in ("frequency", "signal") and step_ns < 5 * MINUTE
-    if is_sampled or not 0 < step_ns <= HOUR:
+    first_ns, last_ns = timeline.span_wall_ns
+    if is_sampled or not 0 < step_ns <= HOUR or first_ns % DAY != step_ns:
         return False
-    opening_ns = first_ns - step_ns
-    at_midnight = opening_ns % HOUR == 0 if timeline.has_zone else opening_ns % DAY == 0
-    whole_days = (last_ns - opening_ns) % DAY == 0
-    if not at_midnight or (step_ns == HOUR and (timeline.has_zone or not whole_days)):
+    if last_ns % DAY:
+        notes.append(f"{name}: times were taken to start their intervals. `stamps` changes that.")
         return False
     if step_ns == HOUR:
+        # A day of UTC, written in a zone that is an hour ahead, looks just the same.
         raise UnsettledError(
             f"{name}: its hours run from 01:00 to 00:00, so each time may end its hour. "
             'Set `stamps` to "start" or "end".',
             "stamps",
             ["start", "end"],
         )
-    # Across a clock change, whole local days are an hour more or less than whole days of UTC.
-    if (last_ns - opening_ns + HOUR) % DAY in (0, HOUR, 2 * HOUR) and last_ns - first_ns > DAY / 2:
-        return True
-    notes.append(f"{name}: times were taken to start their intervals. `stamps` changes that.")
-    return False
+    return True

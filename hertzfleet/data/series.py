@@ -17,6 +17,7 @@ from hertzfleet.data.instants import (
 from hertzfleet.data.sources import FrequencySource, Kind, SeriesSource, as_paths
 from hertzfleet.data.synthetic import FREQUENCY_MODELS, synthetic_frequency, synthetic_load
 from hertzfleet.data.timeseries import Series
+from hertzfleet.data.wording import counted
 from hertzfleet.data.zones import zone_named
 from hertzfleet.errors import Faults, InputError
 from hertzfleet.settings import TimeSettings
@@ -140,10 +141,13 @@ def _start_in_file(source: SeriesSource, time: TimeSettings, length: timedelta) 
 
 
 def _start_in_series(source: SeriesSource, series: Series, start: datetime) -> datetime:
-    """A file without dates is entered on its first day, at the run's time of day."""
+    """A file without dates is entered at the run's time of day, or failing that at its start."""
     if series.dated:
         return start
-    return datetime.combine(series.start.date(), start.timetz())
+    same_time = datetime.combine(series.start.date(), start.timetz())
+    start = same_time if source.start or series.start <= same_time < series.end else series.start
+    series.notes.append(f"{series.name}: the run begins at its {start:%H:%M:%S}.")
+    return start
 
 
 def _over_run(
@@ -180,10 +184,13 @@ def _shortfalls(series: Series, gaps_ns: np.ndarray, start_ns: int, end_ns: int)
         for first, last in gaps_ns
     ]
     if not faults or start_ns < series.times_ns[0] or end_ns > series.end_ns:
+        blanks = series.rows_without_value
         faults.append(
             f"{series.name} covers {say_time(series.times_ns[0])} to {say_time(series.end_ns)}, "
             f"but the run needs {say_time(start_ns)} to {say_time(end_ns)}. Set `start`, beside "
             "`file`, to where in the file the run begins, or change `time.start` or `time.slots`."
+            + f" The file has {counted(blanks, 'row')} with a blank or NaN for a value."
+            * (blanks > 0)
         )
     return faults
 

@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta
@@ -14,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from hertzfleet.data.decoding import wide_encoding
-from hertzfleet.data.files import MOST_BYTES_HELD, Content, check_shape, check_size
+from hertzfleet.data.files import DAMAGE, Content, check_shape
 from hertzfleet.data.layout import ROWS_EXAMINED, Block, Grid, find_header, plain_header
+from hertzfleet.data.xlsx import check_workbook_size, mark_failed_cells
 from hertzfleet.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_SHEET_CELLS = 100_000_000
 _ROWS_A_BLOCK = 2**18
 _DEEPEST_JSON = 6
 Columns = dict[str, list[Any]]
@@ -33,13 +32,17 @@ def workbook_grids(content: Content, expect: Collection[str]) -> list[Grid]:
     packed = content.whole()
     try:
         if packed.startswith(b"PK"):
-            _check_workbook_size(content.name, packed)
+            check_workbook_size(content.name, packed)
         book = CalamineWorkbook.from_filelike(io.BytesIO(packed))
-        sheets = {
+        sheets: dict[str, list[list[Any]]] = {
             name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
             for name in book.sheet_names
         }
-    except (CalamineError, zipfile.BadZipFile) as error:
+        if packed.startswith(b"PK"):
+            mark_failed_cells(packed, sheets)
+    except InputError:
+        raise
+    except (CalamineError, ValueError, *DAMAGE) as error:
         raise InputError(
             f"{content.name} cannot be read as a workbook ({error}). Save it again as xlsx or CSV."
         ) from None
@@ -184,22 +187,6 @@ def _json_grid(name: str, part: str, columns: Columns, expect: Collection[str]) 
     block = [_column(cells) for cells in columns.values()]
     header = plain_header(name, list(columns), expect)
     return Grid(name, header, lambda: iter([block]), part, row_word="item", has_margins=False)
-
-
-def _check_workbook_size(name: str, packed: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(packed)) as archive:
-        check_size(name, sum(member.file_size for member in archive.infolist()), MOST_BYTES_HELD)
-        for member in archive.namelist():
-            with archive.open(member) as stream:
-                extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', stream.read(2048))
-            if extent is None:
-                continue
-            columns = sum((letter - 64) * 26**at for at, letter in enumerate(extent[1][::-1]))
-            if columns * int(extent[2]) > MOST_SHEET_CELLS:
-                raise InputError(
-                    f"{name} has a sheet that reaches cell {(extent[1] + extent[2]).decode()}, "
-                    f"over the limit of {MOST_SHEET_CELLS:,} cells. Copy the table to a new sheet."
-                )
 
 
 def _load_json(name: str, text: str) -> Any:

@@ -59,7 +59,7 @@ class FrequencyModel:
 FREQUENCY_MODELS: dict[RecordName, FrequencyModel] = {
     "nordic": FrequencyModel("Nordic 2021", 0.0326, 0.60, 0.24, 0.17, 0.0, 0.017),
     "germany": FrequencyModel("German 2025", 0.0131, 0.18, 0.49, 0.42, 0.38, 0.017),
-    "britain": FrequencyModel("British 2017", 0.0456, 0.39, 0.18, 0.06, 0.0, 0.040),
+    "britain": FrequencyModel("British 2017", 0.0456, 0.39, 0.18, 0.06, 0.0, 0.039),
 }
 
 

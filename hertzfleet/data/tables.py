@@ -1,5 +1,6 @@
 """Any tabular file, as named columns of text, numbers or times."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
@@ -21,7 +22,7 @@ from hertzfleet.data.instants import NO_TIME
 from hertzfleet.data.layout import Block, Grid, is_footer
 from hertzfleet.data.stamps import parse_stamps
 from hertzfleet.data.structured import cell_text, frame_grid
-from hertzfleet.data.wording import MOST_ROWS_NAMED, counted, listed, name_key, quoted
+from hertzfleet.data.wording import MOST_ROWS_NAMED, counted, listed, mentions, name_key, quoted
 from hertzfleet.data.zones import zone_in_label, zone_named
 from hertzfleet.errors import Faults, InputError, suggest
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 CELLS_EXAMINED = 1000
 _LONGEST_FOOTER = 50
+_UNIT = "(?:m?hz|[km]?wh?)"
 Result = TypeVar("Result")
 
 
@@ -64,10 +66,15 @@ class Table:
         return column
 
     def label(self, column: str) -> str:
-        """The column's name, and its entry in the row of units if there is one."""
+        """The column's name, and its unit if that is in a row of units or beside the values."""
         header = self.grid.header
-        units = dict(zip(header.names, header.units, strict=False))
-        return f"{column} {units.get(column, '')}".strip()
+        unit = dict(zip(header.names, header.units, strict=False)).get(column)
+        if not unit and len(self) and not mentions(column, rf"\b{_UNIT}\b"):
+            beside = re.fullmatch(
+                rf"[-+\d.,' ]+\d\s?({_UNIT})", self.cell(column, 0), re.IGNORECASE
+            )
+            unit = beside[1] if beside else None
+        return f"{column} {unit}" if unit else column
 
     def place(self, row_index: int) -> str:
         return f"{self.name}, {self.grid.row_word} {self.row_numbers[row_index]}"
@@ -83,7 +90,11 @@ class Table:
     def text(self, column: str) -> np.ndarray:
         """The cells as trimmed strings; a blank is ""."""
         encoded = self.cells[column].dictionary_encode(null_encoding="encode")
-        return np.array(_texts(encoded.dictionary), dtype=object)[encoded.indices.to_numpy()]
+        texts = _texts(encoded.dictionary)
+        # Programs that hold a column of whole numbers as floats write bus 713 as 713.0.
+        if all(re.fullmatch(r"([1-9]\d*|0)\.0|", text) for text in texts):
+            texts = [text.removesuffix(".0") for text in texts]
+        return np.array(texts, dtype=object)[encoded.indices.to_numpy()]
 
     def examples(self, column: str, most: int = CELLS_EXAMINED) -> pa.Array:
         """The column's first cells that are not blank."""
@@ -296,7 +307,7 @@ def _remarks(grid: Grid, block: Block) -> list[int]:
 def _footer(block: Block, filled: Flags) -> list[int]:
     rows = []
     for row in np.flatnonzero(filled)[: -_LONGEST_FOOTER - 1 : -1].tolist():
-        if not is_footer(_row(block, row)):
+        if not is_footer(_row(block, row), above=_row(block, row - 1) if row else ()):
             break
         rows.append(row)
     return rows

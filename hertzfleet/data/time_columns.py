@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from datetime import UTC
 from enum import Enum, auto
 
 import numpy as np
@@ -39,7 +40,9 @@ class Role(Enum):
     ZONE = auto()
 
 
-TIME_NAME = r"time|date|stamp|epoch|unix|\b(dtm?|ts|t|utc|zeit\w*|datum|tid|aika|fecha|index)\b"
+TIME_NAME = (
+    r"time|date|stamp|epoch|unix|\b(dtm?|ts|t|utc|zeit\w*|datum|data|tid|aika|fecha|index)\b"
+)
 END_NAME = r"\b(interval|period|hour|time|date)?end(ing|e|time|date)?\b|\b(he|to|bis|fin|until)\b"
 _BARE_TIME_NAME = r"(date ?)?time ?(stamp)?|date|datum|zeit|uhrzeit"
 _START_NAME = r"start|begin|\b(hb|from|von|debut|fra|fran)\b"
@@ -120,7 +123,7 @@ def roles_of(table: Table, chosen: list[str]) -> dict[Role, list[str]]:
 def elapsed_unit_ns(label: str) -> int | None:
     for unit, unit_ns in _ELAPSED_UNITS.items():
         if re.fullmatch(
-            rf"((elapsed )?(time|t|elapsed|zeit) (in )?)?({unit})( of day)?", words(label)
+            rf"((elapsed )?(time|t|elapsed|zeit) (in )?)?({unit})( of day| ending)?", words(label)
         ):
             return unit_ns
     return None
@@ -141,7 +144,7 @@ def _roles_needed(table: Table, found: dict[Role, list[str]]) -> list[Role]:
             return [*day, clock]
     if not day:
         return [Role.ELAPSED] * (Role.ELAPSED in found)
-    within = [role for role in (Role.HOUR, Role.MINUTE, Role.SECOND) if role in found]
+    within: list[Role] = [role for role in (Role.HOUR, Role.MINUTE, Role.SECOND) if role in found]
     if Role.PERIOD in found and within in ([], [Role.HOUR]):
         within.append(Role.PERIOD)
     return day + within
@@ -196,8 +199,11 @@ def _numeric_role(table: Table, column: str, values: Floats, is_chosen: bool) ->
     )
     if is_just_time and beside_date and (role := _clock_digits_role(table, column)):
         return role
-    if is_just_time or (is_chosen and unit_ns is None and values.min() > 2150):
-        return _written_role(table, column)
+    may_be_days = is_chosen or mentions(column, r"time|date|arriv|depart|plug|connect")
+    if is_just_time or (may_be_days and unit_ns is None and values.min() > 29_000):
+        return _written_role(table, column)  # a spreadsheet's day numbers
+    if core == "min" and table.find("max"):
+        return None  # a minimum
     for role, (pattern, least, most) in NUMBERED.items():
         is_whole = role is Role.SECOND or (values % 1 == 0).all()
         in_range = least <= values.min() and values.max() <= most
@@ -232,7 +238,7 @@ def _choose(table: Table, columns: list[str], role: Role) -> str:
             not mentions(label, _ASIDE_NAME),
             not written or len(np.unique(_stamps(table, column).wall_ns)) > 1,
             not mentions(label, END_NAME),
-            bool(has_offsets) or mentions(label, "utc|gmt"),
+            bool(has_offsets) or zone_in_label(label) == UTC or "utc" in label.lower()[-3:],
             mentions(label, _START_NAME),
             zone_in_label(label) is not None,
         )

@@ -51,8 +51,12 @@ class TimeParts:
         )
 
     def __getitem__(self, rows: Flags) -> "TimeParts":
-        arrays = (self.clock_ns, self.hours, self.periods)
-        return TimeParts(self.stamps[rows], *(a if a is None else a[rows] for a in arrays))
+        def take(array: np.ndarray | None) -> np.ndarray | None:
+            return None if array is None else array[rows]
+
+        return TimeParts(
+            self.stamps[rows], take(self.clock_ns), take(self.hours), take(self.periods)
+        )
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,13 @@ class Timeline:
     utc_ns: Ints
     skipped: Ints  # rows at a time that the clock jumped over
     ends: bool | None  # whether times end their intervals; None if nothing says
-    has_zone: bool
+    span_wall_ns: tuple[int, int]  # the first and last time by the file's own clock
 
 
 def read_time_parts(piece: Table, columns: TimeColumns) -> TimeParts:
     """A row with any part unreadable or blank has that form in `stamps`."""
     roles = columns.roles
-    numbers = {
+    numbers: dict[Role, Floats] = {
         role: _number_part(piece, column, role)
         for role, column in roles.items()
         if role not in (Role.STAMP, Role.DATE, Role.CLOCK, Role.ZONE)
@@ -143,7 +147,7 @@ def build_timeline(
         notes.append(f"{name}: where clocks go back, the order of the rows tells the hours apart.")
     has_zone = zone is not None or bool((stamps.offset_minutes < NO_OFFSET).all())
     notes += _zone_notes(name, columns, source, zone, has_zone)
-    return Timeline(utc_ns, placed.skipped, ends, has_zone)
+    return Timeline(utc_ns, placed.skipped, ends, (int(wall_ns.min()), int(wall_ns.max())))
 
 
 def _place_ends(wall_ns: Ints, place: Callable[[Ints], Placed]) -> Placed:

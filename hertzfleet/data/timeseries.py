@@ -38,6 +38,7 @@ class Series:
     nominal_hz: float | None = None
     dated: bool = True  # False where the file has only times of day, and the dates are nominal
     rows: int = 0  # that were read from the files
+    rows_without_value: int = 0
     notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -83,7 +84,7 @@ class Series:
         if self.step_ns == 0:
             return self._sample_means(edges_ns)
         means = np.full(count, np.nan)
-        if self.kind in ("frequency", "signal") and self._divides(slot_ns):
+        if self.kind in ("frequency", "signal") and self._fits(edges_ns):
             means = self._sample_means(edges_ns)
             slack_ns = self.step_ns - 1 if self.step_ns < slot_ns else 0
         else:
@@ -92,7 +93,11 @@ class Series:
             means = np.where(np.isnan(means), self._held_means(edges_ns), means)
         return np.where(self._covers(edges_ns, slack_ns), means, np.nan)
 
-    def _divides(self, slot_ns: int) -> bool:
+    def _fits(self, edges_ns: Ints) -> bool:
+        """Whether whole samples fill the slots."""
+        slot_ns = int(edges_ns[1] - edges_ns[0])
+        if slot_ns == self.step_ns:
+            return (self.times_ns[0] - edges_ns[0]) % slot_ns < EDGE_SHARE * slot_ns
         return slot_ns % self.step_ns == 0 or slot_ns >= 20 * self.step_ns
 
     def _sample_means(self, edges_ns: Ints) -> Floats:

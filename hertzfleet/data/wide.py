@@ -29,10 +29,11 @@ def lengthen(sample: Table, column: str | None) -> tuple[Table, TimeColumns] | N
     days = [name for name, form in zip(names, forms, strict=True) if form >= Form.PLAIN]
     clocks = [name for name, form in zip(names, forms, strict=True) if form == Form.CLOCK]
     numbered = [name for name in names if _NUMBERED_PERIOD.fullmatch(name)]
-    if days and names[0] not in days:
+    others = [name for name in names if name not in days]
+    if days and others:
         if column and sample.require(column, "column") in days:
             days = [sample.require(column, "column")]
-        return _from_day_columns(whole_table(sample.grid), days)
+        return _from_day_columns(whole_table(sample.grid), others[0], days)
     dates = roles_of(sample, []).get(Role.DATE) if max(len(clocks), len(numbered)) >= 23 else None
     if dates is None:
         return None
@@ -49,22 +50,22 @@ def _as_date(name: str) -> str:
     return name
 
 
-def _from_day_columns(table: Table, days: list[str]) -> tuple[Table, TimeColumns]:
-    seconds = _seconds_of_day(table, table.columns[0])
+def _from_day_columns(table: Table, clock: str, days: list[str]) -> tuple[Table, TimeColumns]:
+    seconds = _seconds_of_day(table, clock)
     rows = np.arange(len(table))
     if len(rows) > 2 and seconds[-1] - seconds[0] == 86_400:
         rows = rows[:-1]  # the closing row repeats the next day's first
     every_row, which_day = np.tile(rows, len(days)), np.repeat(np.arange(len(days)), len(rows))
     cells = {
         "date": pa.array(map(_as_date, days), pa.string()).take(which_day),
-        table.columns[0]: pa.array(seconds[every_row]),
+        clock: pa.array(seconds[every_row]),
         VALUE: _stacked([table.cells[day].take(rows) for day in days]),
     }
     table.notes.append(f"{table.name} has a column for each day: {counted(len(days), 'day')} read.")
     if _NUMBERED_DAY.fullmatch(days[0]):
         table.notes.append(f"{table.name} has no dates, so day 1 is placed on 1 January 2000.")
     long = Table(_without_units(table.grid), cells, table.row_numbers[every_row])
-    return long, TimeColumns({Role.DATE: "date", Role.SECOND: table.columns[0]})
+    return long, TimeColumns({Role.DATE: "date", Role.SECOND: clock})
 
 
 def _from_hour_columns(

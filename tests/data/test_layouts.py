@@ -110,6 +110,11 @@ TEXTS = {
     "spaces": export("date time f", lambda t, f: f"{t:%F %T} {f:.3f}"),
     "aligned": export("#  date   time     f", lambda t, f: f"  {t:%F}   {t:%T}   {comma(f)}"),
     "spaces, two names": export("time frequency", lambda t, f: f"{t:%F %T} {f:.3f}"),
+    "units in cells": export("t,Value", lambda t, f: f"{t:%F %T},{(f - 50) * 1000:.0f} mHz"),
+    "many comments": export("# Synthetic \r\n" * 80 + "t,f", plain),
+    "two zones in headers": export(
+        "Start UTC+01:00,Start UTC,f", lambda t, f: f"{berlin(t):%F %T},{plain(t, f)}"
+    ),
     "pipes": export("t|f", lambda t, f: f"{t:%F %T}|{f:.3f}"),
     "quoted decimal comma": export("t,f", lambda t, f: f'{t:%F %T},"{comma(f)}"'),
     "tabs, decimal comma": export("t\tf", lambda t, f: f"{t:%F %T}\t{comma(f)}"),
@@ -215,6 +220,9 @@ def hourly(head, row):
 LOADS = {
     "hour ending": hourly("Date,Hour,MW", lambda t, mw: f"{t:%F},{t.hour + 1},{mw}"),
     "hours from 0": hourly("Date,Hour,MW", lambda t, mw: f"{t:%F},{t.hour},{mw}"),
+    "beside a minimum": hourly(
+        "Date,Hour,Min,Max,Load", lambda t, mw: f"{t:%F},{t.hour},{t.hour % 7},60,{mw}"
+    ),
     "24:00": hourly("t,MW", lambda t, mw: f"{t:%m/%d/%Y} {t.hour + 1:02}:00,{mw}"),
     "24:00 apart": hourly("Date,Time,MW", lambda t, mw: f"{t:%F},{t.hour + 1}:00,{mw}"),
     "hours as ranges": hourly("Date;Hours;MW", lambda t, mw: f"{t:%F;%H} - {t.hour + 1:02};{mw}"),

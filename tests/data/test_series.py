@@ -172,6 +172,21 @@ def test_clock_changes(write, first_day, form):
             read(path, "load")
 
 
+@pytest.mark.parametrize(("first", "starts"), [("00:15", "00:00"), ("16:15", "16:15")])
+def test_only_whole_days_from_just_past_midnight_end_their_intervals(write, first, starts):
+    times = pd.date_range(f"2025-03-10 {first}Z", periods=96, freq="15min")
+    series = read(write(pd.Series(1.0, times, name="MW")), "load")
+    assert series.start == pd.Timestamp(f"2025-03-10 {starts}Z")
+
+
+def test_a_file_without_dates_starts_the_run_at_its_own_start(write):
+    rows = [f"{60 * n},{50 + n // 15 / 100}" for n in range(60)]
+    record = frequency_for_run(
+        FrequencySource(file=write("\n".join(["t (s),f", *rows]))), RUN, 0, 0
+    )
+    assert record.deviation_hz == pytest.approx([0, 0.01, 0.02, 0.03])
+
+
 def test_a_header_in_utc_outranks_the_timezone_key(write):
     path = write("time_utc,f\n2025-03-10 16:00,50\n2025-03-10 16:15,50\n")
     assert read(path, timezone="Asia/Tokyo").start == START

@@ -28,7 +28,11 @@ NA,2025-03-13T09:00+01:00,1.2,2,20,4""",
     "charging within the stay": """ev,connect_time,disconnect_time,charge_start,charge_end,kWh
 007,2025-03-12 18:00,2025-03-13 06:30,2025-03-12 18:05,2025-03-12 21:00,12.5
 NA,2025-03-13 08:00,2025-03-13 10:00,2025-03-13 08:05,2025-03-13 09:00,4""",
-    "epoch": """[{"userId": "007", "startTime": 1741802400, "stopTime": 1741847400, "kwhTotal": 12.5},
+    "spreadsheet days": """user,arrival,departure,kWh
+007,45728.75,45729.27083,12.5
+NA,45729.33333,45729.41667,4""",
+    "epoch": """[
+{"userId": "007", "startTime": 1741802400, "stopTime": 1741847400, "kwhTotal": 12.5},
 {"userId": "NA", "startTime": 1741852800, "stopTime": 1741860000, "kwhTotal": 4}]""",
 }
 

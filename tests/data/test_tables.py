@@ -64,7 +64,8 @@ def test_every_bad_cell_is_named(tmp_path):
     values = table.numbers("power_kw", faults)
     assert [fault.split(":")[0][-2:].strip() for fault in faults.found] == [*"234567", "11"]
     assert list(values[6:9]) == [5, 5, -2]
-    assert table.numbers("power_kw", faults := Faults(), blank=9)[0] == 9
+    faults = Faults()
+    assert table.numbers("power_kw", faults, blank=9)[0] == 9
     assert len(faults.found) == 6
 
 
@@ -107,6 +108,21 @@ def test_workbook_cells_as_the_user_sees_them(tmp_path):
     assert table.place(0) == "fleet.xlsx (Fleet), row 4"
     with pytest.raises(InputError, match='Did you mean "Fleet"'):
         read_table(tmp_path / "fleet.xlsx", sheet="Flet")
+
+
+def test_a_failed_formula_is_not_a_blank(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (EXPECT, ["a", 1, "#DIV/0!"]):
+        book.active.append(row)
+    book.save(tmp_path / "fleet.xlsx")
+    with pytest.raises(InputError, match='row 2: power_kw is "#DIV/0!"'):
+        numbers(read_table(tmp_path / "fleet.xlsx", expect=EXPECT), blank=0)
+
+
+def test_floats_for_ids_and_accountants_negatives(tmp_path):
+    table = table_of(tmp_path, "id,bus,power_kw\n1.0,713.0,(2.5)\n1.1,,3-\n")
+    assert (list(table.text("id")), list(table.text("bus"))) == (["1.0", "1.1"], ["713", ""])
+    assert numbers(table) == [-2.5, -3]
 
 
 def test_frames():
