@@ -13,6 +13,7 @@ from hertzfleet.agents.schedules import SCHEDULE_COLUMNS, read_stays, with_sched
 from hertzfleet.agents.settings import FleetSettings
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.data.tables import Table, read_table
+from hertzfleet.data.wording import quoted
 from hertzfleet.errors import Faults, InputError, suggest
 from hertzfleet.settings import TimeSettings
 
@@ -111,7 +112,7 @@ def _not_on(feeder: "Feeder", bus: str) -> str:
     if not bus:
         return f"the bus is blank. Name a bus of feeder {feeder.name}."
     remedy = suggest(bus, feeder.buses) or f' Use one of its buses, such as "{feeder.buses[-1]}".'
-    return f'bus "{bus}" is not on feeder {feeder.name}.{remedy}'
+    return f"bus {quoted(bus)} is not on feeder {feeder.name}.{remedy}"
 
 
 def _read_fleet(

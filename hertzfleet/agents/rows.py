@@ -1,11 +1,13 @@
 """Checks on the rows of a table about devices, each naming the row, the device and the remedy."""
 
+import re
 from collections.abc import Callable, Collection
 
 import numpy as np
 
 from hertzfleet.arrays import Flags, Floats
 from hertzfleet.data.tables import Table
+from hertzfleet.data.wording import quoted
 from hertzfleet.errors import Faults, suggest
 
 # Few enough that one common fault does not hide the others.
@@ -38,14 +40,18 @@ class Rows:
         found = self.table.find(column)
         if found is None:
             return np.full(len(self.table), np.nan)
-        times = self.table.times(found, self.faults)
+        faults = Faults()
+        times = self.table.times(found, faults)
+        for fault in faults.found:
+            # These tables have no key that settles the order of day and month.
+            self.faults.add(re.sub(r"Set `day_first`.*", "Write dates as 2025-02-01.", fault))
         return (times.tz_convert(None).to_numpy() - start) / np.timedelta64(1, "h")
 
     def refuse(self, bad: Flags, describe: Callable[[int], str]) -> None:
         """Report the rows marked `bad`, with what `describe` says of each."""
         rows = np.flatnonzero(bad).tolist()
         for row in rows[:_MOST_ROWS_NAMED]:
-            name = f" ({self.ids[row]})" if self.ids[row] else ""
+            name = f" ({quoted(str(self.ids[row]))[1:-1]})" if self.ids[row] else ""
             self.faults.add(f"{self.table.place(row)}{name}: {describe(row)}")
         if len(rows) > _MOST_ROWS_NAMED:
             more = len(rows) - _MOST_ROWS_NAMED
@@ -62,7 +68,9 @@ class Rows:
             if column not in recognised:
                 hints.append(suggest(column, unused))
                 remedy = hints[-1] or f" Remove it, or use one of: {', '.join(unused or known)}."
-                self.faults.add(f'{name}: unknown column "{column}".{remedy}')
+                self.faults.add(f"{name}: unknown column {quoted(column)}.{remedy}")
+            elif unit := re.search(r"\b[MG]?Wh?\b", self.table.label(column)):
+                self.faults.add(f"{name}: {column} is labelled {unit[0]}. Convert it to kW or kWh.")
         for column in required:
             if not self.has(column) and not any(f'"{column}"' in hint for hint in hints):
                 self.faults.add(f'{name}: the column "{column}" is missing. Add it.')

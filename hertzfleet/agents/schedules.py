@@ -8,6 +8,7 @@ from hertzfleet.agents.fleet import Fleet, Stays
 from hertzfleet.agents.rows import Rows
 from hertzfleet.arrays import Flags, Floats, Ints
 from hertzfleet.data.tables import Table
+from hertzfleet.data.wording import quoted
 from hertzfleet.errors import Faults, suggest
 from hertzfleet.settings import TimeSettings
 
@@ -121,7 +122,7 @@ def _find_devices(fleet: Fleet, rows: Rows) -> Ints:
 
     def describe(i: int) -> str:
         remedy = suggest(rows.ids[i], fleet.ids[:10_000].tolist()) or " Use an id from the fleet."
-        return f'device "{rows.ids[i]}" is not in the fleet.{remedy}'
+        return f"device {quoted(str(rows.ids[i]))} is not in the fleet.{remedy}"
 
     rows.refuse(~known & first_mention, describe)
     return np.where(known, nearest, -1)

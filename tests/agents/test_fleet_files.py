@@ -102,6 +102,13 @@ def test_missing_columns_and_rows(load, feeder):
     assert "fleet.csv" in faults_of(load, HEADER)[0]
 
 
+def test_other_units_and_unclear_dates_are_refused(load):
+    (fault,) = faults_of(load, HEADER, ",MWh,kW,,", "a,10,5,0.5,1", "b,10,5,0.5,1")
+    assert "capacity_kwh is labelled MWh" in fault
+    (fault,) = faults_of(load, f"{HEADER},departure", "a,10,5,0.5,1,10/03/2025 17:00")
+    assert "day first" in fault and "day_first" not in fault
+
+
 def test_the_rest_is_checked_when_the_feeder_could_not_be_read(load):
     faults = faults_of(load, f"{HEADER},bus", "a,0,5,0.5,1,anywhere", check_buses=False)
     assert len(faults) == 1 and "capacity_kwh is 0" in faults[0]

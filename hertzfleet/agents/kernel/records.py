@@ -18,11 +18,11 @@ from numba.extending import register_jitable
 Record = Any
 Records = Any
 
-# No fastmath: the same device must give the same bits on every machine of a cluster.
-compiled = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-entry_point = numba.njit(
-    error_model="numpy", nogil=True, cache=True, no_cfunc_wrapper=True, _nrt=False
-)
+# No fastmath: the same device must give the same bits on every machine of a cluster. The kernel
+# allocates nothing, so it can do without Numba's reference counts, which make slices slow.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+compiled = register_jitable(**_OPTIONS)
+entry_point = numba.njit(nogil=True, cache=True, **_OPTIONS)
 
 
 def _record(floats: str, integers: str = "") -> np.dtype:
