@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint
+.PHONY: install run test test-cluster lint
 
 install: $(INSTALLED)
 
@@ -17,6 +17,10 @@ run: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Needs Docker with Compose, and root for debootstrap unless BASE_IMAGE names a Python image.
+test-cluster: install
+	$(BIN)/pytest tests/cluster/compose_checks.py
 
 lint: install
 	$(BIN)/ruff check .

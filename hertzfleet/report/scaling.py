@@ -122,7 +122,7 @@ def charts(scaling: Scaling) -> list[Chart]:
 
 
 def _counted(count: Any, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
 def _add_lines(figure: go.Figure, table: pd.DataFrame, by: str, x: str, y: str) -> None:

@@ -1,5 +1,6 @@
 """Making a new run folder, and recording where its results come from."""
 
+import functools
 import hashlib
 import itertools
 import platform
@@ -51,6 +52,11 @@ def file_hash(path: Path) -> str:
 
 
 def package_versions() -> dict[str, str]:
+    return dict(_installed_versions())
+
+
+@functools.cache
+def _installed_versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "hertzfleet": metadata.version("hertzfleet")}
     for requirement in metadata.requires("hertzfleet") or []:
         if "extra ==" not in requirement:

@@ -55,7 +55,7 @@ def inspect_cluster(address: str) -> Cluster:
                 f"--address {address}: something listens there, but it does not answer as a Ray "
                 f"head. Give the head's own port, which is usually {DEFAULT_PORT}."
             ) from None
-    _check_versions(address, json.loads(versions or "{}"))
+    check_versions(address, json.loads(versions or "{}"))
     alive = [
         _node(node.node_id.hex(), node.node_manager_hostname, node.resources_total)
         for node in nodes
@@ -154,7 +154,7 @@ def _token_fault(address: str) -> str:
     )
 
 
-def _check_versions(address: str, theirs: Mapping[str, str]) -> None:
+def check_versions(address: str, theirs: Mapping[str, str]) -> None:
     import ray
 
     ours = {"Ray": ray.__version__, "Python": platform.python_version()}

@@ -137,17 +137,29 @@ def _join(address: str, stack: ExitStack) -> tuple[str, dict[str, str]]:
 
 def _connect(head: str, token: Mapping[str, str]) -> None:
     import ray
-    from ray._private import ray_constants
+    from ray._private import ray_constants, worker
 
-    # Ray reads this from the environment when first imported, which may have happened already.
-    was_cluster, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
-    try:
-        with joining.ray_settings({**RAY_ENVIRONMENT, **token}):
+    with (
+        joining.ray_settings({**RAY_ENVIRONMENT, **token}),
+        # Ray reads this from the environment when first imported, which may have happened already.
+        _set(ray_constants, "ENABLE_RAY_CLUSTER", False),
+        # Ray would print a page to standard output for each lost actor, which the clock reports.
+        _set(worker, "listen_error_messages", lambda *_: None),
+    ):
+        try:
             ray.init(address=head, logging_level=logging.ERROR, log_to_driver=False)
-    except ConnectionError as error:
-        raise RunError(f"Ray at {head} could not be joined: {error.__cause__ or error}") from error
+        except ConnectionError as error:
+            raise RunError(f"Ray at {head} cannot be joined: {error.__cause__ or error}") from error
+
+
+@contextmanager
+def _set(module: object, name: str, value: object) -> Iterator[None]:
+    before = getattr(module, name)
+    setattr(module, name, value)
+    try:
+        yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER = was_cluster
+        setattr(module, name, before)
 
 
 def _disconnect() -> None:

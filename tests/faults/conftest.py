@@ -1,0 +1,10 @@
+import pytest
+from faults.disturbances import CONGESTED
+
+import hertzfleet
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    out = tmp_path_factory.mktemp("undisturbed")
+    return hertzfleet.run(CONGESTED, out=out, backend="inline", verbosity=0)

@@ -1,0 +1,70 @@
+"""What is wrong with an address, a token, a version or the memory is said before a run starts."""
+
+import platform
+import socket
+
+import pytest
+from faults.disturbances import CONGESTED, LONG, command
+
+import hertzfleet
+from hertzfleet.sims import joining, launcher, room
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@pytest.mark.parametrize(
+    ("address", "message"),
+    [
+        ("127.0.0.1:{}", "cannot be reached"),
+        ("ray://127.0.0.1:{}", "with no ray://"),
+        ("127.0.0.1:port", "write the head's host and port"),
+        ("127.0.0.1:99999", "write the head's host and port"),
+    ],
+)
+def test_a_bad_address_is_refused_before_a_folder_is_made(tmp_path, address, message):
+    with pytest.raises(hertzfleet.InputError, match=message):
+        hertzfleet.run(CONGESTED, out=tmp_path / "run", address=address.format(free_port()))
+    assert not (tmp_path / "run").exists()
+
+
+def test_more_actors_than_fit_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(launcher, "is_connected", lambda: False)
+    monkeypatch.setattr(room, "free_memory_bytes", lambda: 10.5 * room.ACTOR_BYTES)
+    with pytest.raises(hertzfleet.InputError, match=r"--actors 11: .* Ask for 10 or fewer"):
+        hertzfleet.run(LONG, out=tmp_path, overrides={"fleet.count": 20}, actors=11)
+
+
+def test_other_versions_are_named():
+    import ray
+
+    ours = {"ray_version": ray.__version__, "python_version": platform.python_version()}
+    joining.check_versions("head:6379", ours)
+    with pytest.raises(hertzfleet.InputError, match=r"Ray 2.1.0, and this .*\n.*Python 3.9.1, and"):
+        joining.check_versions("head:6379", {"ray_version": "2.1.0", "python_version": "3.9.1"})
+
+
+def test_a_head_needs_a_token_and_a_free_port(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"):
+        monkeypatch.delenv(name, raising=False)
+    with pytest.raises(hertzfleet.InputError, match="RAY_AUTH_TOKEN: not set"):
+        launcher.serve_node(None, None, 0, 0, print)
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "any")
+    with (
+        socket.create_server(("127.0.0.1", 0)) as taken,
+        pytest.raises(hertzfleet.InputError, match="cannot be listened on"),
+    ):
+        launcher.serve_node(None, None, taken.getsockname()[1], 0, print)
+
+
+@pytest.mark.ray
+def test_a_wrong_token_gets_one_line(on_ray):
+    import ray
+
+    address = ray.get_runtime_context().gcs_address
+    with command("node", "list", "--address", address, RAY_AUTH_TOKEN="wrong") as started:
+        code, error = started.end()
+    assert code == 2 and "refused the token" in error and error.count("\n") == 1
