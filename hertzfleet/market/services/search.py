@@ -4,7 +4,7 @@ Frequency control needs a charging and a discharging battery in every period, so
 either sells none or satisfies D(33). Those two cases are bounded and searched apart: each has a
 far tighter relaxation than their union.
 
-Work is counted in the size of the programs solved and dealt out in batches of a fixed size, so
+Work is counted in programs solved and dealt out in batches of a fixed size, so
 the result depends neither on the clock nor on the number of workers.
 """
 
@@ -12,6 +12,7 @@ import heapq
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count, islice
+from math import ceil
 
 import numpy as np
 
@@ -24,11 +25,15 @@ from hertzfleet.market.services.padm import PadmResult, run_padm
 from hertzfleet.market.services.system import Form
 from hertzfleet.market.services.trials import Trial, Workers
 
-BATCH = 8
+BATCH = 8  # moves that are tried at once
 NODES_AT_ONCE = 2
-_WORK = 5000  # legs solved by local search on a day of `_CELLS` modes; branching gets half
+MOST_MODES_PROVEN = 16  # up to here, branching goes on until the schedule is proven best
+
+# The budgets at an effort of 1, for a day of up to `_CELLS` modes.
 _CELLS = 72
-_LEG_OVERHEAD = 12  # what setting up any program costs, in legs
+MOST_BATCHES = 20
+PATIENCE = 4  # batches in a row that find nothing
+MOST_NODES = 6
 
 
 @dataclass(eq=False)
@@ -74,6 +79,10 @@ class Search:
         return min(self.best.cost, *(case.bound for case in self.cases))
 
     @property
+    def _modes(self) -> int:
+        return len(self.day.batteries) * self.day.periods
+
+    @property
     def _cutoff(self) -> float:
         """Bounds from here on leave too little to gain."""
         cost = self.best.cost
@@ -82,10 +91,10 @@ class Search:
     def _open_cases(self) -> list[Case]:
         return sorted((c for c in self.cases if c.bound < self._cutoff), key=lambda c: c.bound)
 
-    def _budget(self) -> float:
-        """It grows more slowly than the day, since rounding loses less in a larger fleet."""
-        growth = max(np.prod(self.day.shape) / _CELLS, 1.0) ** 0.7
-        return float(_WORK * self.effort * growth * (1 if np.isfinite(self.best.cost) else 4))
+    def _persistence(self) -> float:
+        """Multiplies the budgets. Rounding loses less on a larger day, so it needs fewer solves."""
+        is_lost = not np.isfinite(self.best.cost)
+        return self.effort * (_CELLS / max(self._modes, _CELLS)) ** 0.4 * (4 if is_lost else 1)
 
     def consider(self, charging: np.ndarray, workers: Workers) -> float:
         """Offer modes to every case that allows them, and return their cost."""
@@ -127,17 +136,16 @@ class Search:
             case.offer(trial)
 
     def flip(self, workers: Workers) -> None:
-        """Local search. The budget is shared by the cases that could still hold the best."""
-        cases = self._open_cases()
-        solves = self._budget() / (np.prod(self.day.shape) + _LEG_OVERHEAD) / max(len(cases), 1)
-        for case in cases:
-            self._flip_case(case, max(int(solves) // BATCH, 1), workers)
+        """Local search, in each case that could still hold the best schedule."""
+        for case in self._open_cases():
+            self._flip_case(case, workers)
 
-    def _flip_case(self, case: Case, batches: int, workers: Workers) -> None:
+    def _flip_case(self, case: Case, workers: Workers) -> None:
         tried: set[Move] = set()
         moves: list[Move] | None = None
-        for _ in range(batches):
-            if case.bound >= self._cutoff:
+        persistence, fruitless = self._persistence(), 0
+        for _ in range(ceil(MOST_BATCHES * persistence)):
+            if case.bound >= self._cutoff or fruitless >= PATIENCE * persistence:
                 return
             start = case.best
             if moves is None:
@@ -152,8 +160,9 @@ class Search:
             if not (batch := list(islice(allowed, BATCH))):
                 return
             tried.update(batch)
+            fruitless += 1
             if self._try_moves(case, batch, workers):
-                moves = None
+                moves, fruitless = None, 0
 
     def _try_moves(self, case: Case, batch: list[Move], workers: Workers) -> bool:
         """Try each move, and then the best ones together. Returns whether any helped."""
@@ -176,7 +185,8 @@ class Search:
 
     def branch(self, workers: Workers) -> None:
         """Best-first branch and bound. It proves small days optimal, and tightens the others."""
-        order, budget = count(), self._budget() / 2
+        order = count()
+        budget = np.inf if self._modes <= MOST_MODES_PROVEN else MOST_NODES * self._persistence()
         free = np.full(self.day.shape, FREE)
         nodes = [(case.bound, next(order), case, free, case.share) for case in self.cases]
         heapq.heapify(nodes)
@@ -188,6 +198,7 @@ class Search:
                 if (modes != FREE).all():
                     leaves[case] = min(leaves[case], bound)
                 children += [(bound, case, child) for child in _split(modes, share)]
+            budget -= len(children)
             tasks = [
                 partial(trials.relax_and_round, self.day, case.form, modes, self._cutoff)
                 for _, case, modes in children
@@ -196,7 +207,6 @@ class Search:
                 children, workers(tasks), strict=True
             ):
                 case.offer(trial)
-                budget -= relaxed.legs + modes.size + 2 * _LEG_OVERHEAD
                 node = (max(bound, relaxed.bound), next(order), case, modes, relaxed.share)
                 heapq.heappush(nodes, node)
         for case in self.cases:

@@ -45,7 +45,6 @@ class Relaxed:
 
     bound: float  # inf if it is infeasible, −inf if the solver failed
     share: Floats  # xᶜ
-    legs: int  # its size, as a measure of work
 
 
 def try_modes(day: Day, form: Form, charging: Flags) -> Trial:
@@ -59,11 +58,11 @@ def try_modes(day: Day, form: Form, charging: Flags) -> Trial:
 def relax(day: Day, form: Form, modes: Ints) -> Relaxed:
     guess = np.where(modes == FREE, 0.5, modes)
     if form.guarantee and not can_mix(modes).all():
-        return Relaxed(np.inf, guess, 0)
+        return Relaxed(np.inf, guess)
     system = System(day, Menu.tightest(modes, form.guarantee), form)
     result = system.solve()
     share = system.charge_share(result.point).clip(0, 1) if result.is_solved else guess
-    return Relaxed(result.bound, share, len(system.legs))
+    return Relaxed(result.bound, share)
 
 
 def relax_and_round(day: Day, form: Form, modes: Ints, cutoff: float) -> tuple[Relaxed, Trial]:

@@ -1,0 +1,290 @@
+"""The answer and the plots of a multi-service run. Money is in the currency of the tariffs."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import plotly.graph_objects as go
+
+from hertzfleet.report.charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALETTE,
+    VERMILION,
+    Answer,
+    Chart,
+    as_text,
+    new_figure,
+)
+from hertzfleet.sims.runs import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_DEVICES = 6
+MOST_ACCOUNTS = 30
+TIME = "Start of the period (UTC)"
+_ERRORS = {
+    "worst_case": "worst distribution",
+    "normal": "normal",
+    "heavy_tailed": "heavy-tailed",
+    "recorded": "recorded frequency",
+}
+
+
+def answer(run: Run) -> Answer:
+    summary = run.summary
+    cost, bound, committed_kw = (summary[k] for k in ("total_cost", "lower_bound", "committed_kw"))
+    failed = [name.replace("_", " ") for name, held in summary["propositions"].items() if not held]
+    sentences = [
+        f"The schedule's expected cost is {cost:,.2f}"
+        + ("." if bound is None else f", and no schedule can cost less than {bound:,.2f}."),
+        f"It commits {committed_kw:,.1f} kW to frequency control."
+        if committed_kw
+        else "It commits no power to frequency control.",
+        f"The prices fail the check of {' and '.join(failed)}."
+        if failed
+        else "At its prices no battery loses money or would act otherwise in its given modes, "
+        "and the payments balance.",
+    ]
+    figures = {"Expected cost": f"{cost:,.2f}"}
+    if bound is not None:
+        figures |= {"Lower bound": f"{bound:,.2f}", "Gap": f"{summary['gap']:.2%}"}
+    if summary["padm_cost"] is not None:
+        figures["PADM's cost"] = f"{summary['padm_cost']:,.2f}"
+    figures["Committed power"] = f"{committed_kw:,.1f} kW"
+    return Answer(" ".join(sentences), figures)
+
+
+def charts(run: Run) -> list[Chart]:
+    makers = {
+        "schedule": _schedules,
+        "periods": _prices,
+        "devices": _accounts,
+        "realisations": _fans,
+        "violations": _violations,
+        "by_risk": _by_risk,
+        "by_price": _by_price,
+        "by_capacity": _by_capacity,
+    }
+    tables = {name: run.table(name) for name in makers if name in run.tables}
+    return [
+        chart for name, rows in tables.items() if len(rows) for chart in makers[name](run, rows)
+    ]
+
+
+def _stacked(schedule: "pd.DataFrame", values: "pd.Series", y_title: str) -> go.Figure:
+    """A bar for each period, with a colour for each of the first batteries and one for the rest."""
+    figure, names = new_figure(TIME, y_title), schedule.device.unique()
+    shown = names if len(names) <= MOST_DEVICES else names[: MOST_DEVICES - 1]
+    for name, colour in zip(shown, PALETTE, strict=False):
+        own = schedule.device == name
+        figure.add_bar(x=schedule.time[own], y=values[own], name=as_text(name), marker_color=colour)
+    others = ~schedule.device.isin(shown)
+    for side, part in enumerate(
+        (values.clip(lower=0), values.clip(upper=0)) if others.any() else ()
+    ):
+        total = part[others].groupby(schedule.time[others]).sum()
+        label = f"{len(names) - len(shown)} others"
+        figure.add_bar(x=total.index, y=total, name=label, marker_color=GREY, showlegend=not side)
+    return figure.update_layout(barmode="relative", showlegend=True)
+
+
+def _line(x: Any, y: Any, name: str, colour: str, **style: Any) -> go.Scatter:
+    return go.Scatter(x=x, y=y, name=name, mode="lines", line={"color": colour, **style})
+
+
+def _schedules(run: Run, schedule: "pd.DataFrame") -> list[Chart]:
+    periods, sign = run.table("periods"), np.where(schedule["mode"] == "charge", 1, -1)
+    power = _stacked(schedule, schedule.power_kw, "Power (kW)")
+    net_load_kw = periods.load_kw - periods.wind_kw
+    power.add_trace(_line(periods.time, net_load_kw, "load less wind", "black", dash="dot"))
+    power.add_trace(_line(periods.time, periods.grid_kw, "from the grid", "black"))
+    found = [
+        Chart(
+            "schedule",
+            "Load shifting",
+            "Each battery's scheduled power, positive when charging. The grid supplies the "
+            "forecast load, less wind, plus the batteries.",
+            power,
+        ),
+        Chart(
+            "participation",
+            "Balancing",
+            "Each battery's share of the forecast error. The shares add up to 1 in every period.",
+            _stacked(schedule, schedule.participation, "Participation factor"),
+        ),
+    ]
+    if schedule.reserve_kw.any():
+        caption = "Power held for frequency control: above the axis by the batteries that charge, "
+        figure = _stacked(schedule, schedule.reserve_kw * sign, "Reserved power (kW)")
+        found.append(
+            Chart(
+                "reserve", "Frequency control", caption + "below by those that discharge.", figure
+            )
+        )
+    return found
+
+
+def _prices(run: Run, periods: "pd.DataFrame") -> list[Chart]:
+    energy, time = new_figure(TIME, "Price per kWh"), periods.time
+    energy.add_trace(_line(time, periods.buy_price_per_kwh, "buying", GREY, shape="hvh"))
+    energy.add_trace(
+        _line(time, periods.sell_price_per_kwh, "selling", GREY, shape="hvh", dash="dot")
+    )
+    energy.add_trace(
+        _line(time, periods.energy_price_per_kwh, "local, λ", BLUE, shape="hvh", width=3)
+    )
+    balancing = new_figure(TIME, "Payment for the period")
+    balancing.add_bar(x=time, y=periods.balancing_price, marker_color=BLUE)
+    found = [
+        Chart(
+            "energy_price",
+            "Price of energy",
+            "The local price equals the grid's while the system buys or sells, and lies between "
+            "the two while it does neither.",
+            energy,
+        ),
+        Chart(
+            "balancing_price",
+            "Price of balancing",
+            "What the load pays, μ, to have a period's forecast error balanced.",
+            balancing,
+        ),
+    ]
+    if run.summary.get("committed_kw"):
+        reserve = new_figure(TIME, "Price per kW for the period")
+        for mode, colour in (("discharge", BLUE), ("charge", ORANGE)):
+            price = periods[f"{mode}_reserve_price_per_kw"]
+            reserve.add_trace(_line(time, price, mode, colour, shape="hvh"))
+        caption = "The prices π of reserved power. Together they add up to what the grid pays."
+        found.append(Chart("reserve_price", "Price of frequency control", caption, reserve))
+    return found
+
+
+def _accounts(run: Run, devices: "pd.DataFrame") -> list[Chart]:
+    shown, figure = devices.head(MOST_ACCOUNTS), new_figure("Battery", "Money over the run")
+    names = [as_text(name) for name in shown.device]
+    parts = {
+        "load shifting": (shown.shifting_income, BLUE),
+        "balancing": (shown.balancing_income, ORANGE),
+        "frequency control": (shown.reserve_income, GREEN),
+        "operating cost": (-shown.operating_cost, GREY),
+    }
+    for label, (values, colour) in parts.items():
+        figure.add_bar(x=names, y=values, name=label, marker_color=colour)
+    marker = {"color": "black", "symbol": "diamond", "size": 11}
+    figure.add_scatter(x=names, y=shown.utility, name="utility", mode="markers", marker=marker)
+    figure.update_layout(barmode="relative", xaxis_type="category")
+    caption = "Utility is the three incomes less the operating cost."
+    if len(devices) > len(shown):
+        caption += f" These are the first {len(shown)} of {len(devices):,} batteries."
+    return [Chart("accounts", "What each battery earns", caption, figure)]
+
+
+def _fan(days: "pd.DataFrame", column: str, y_title: str) -> go.Figure:
+    """All days as one trace, with a gap after each."""
+    paths = days.pivot(index="day", columns="time", values=column)
+    times = np.tile(
+        np.append(paths.columns.tz_localize(None), paths.columns[-1:].tz_localize(None)), len(paths)
+    )
+    values = np.column_stack([paths, np.full(len(paths), np.nan)]).ravel()
+    trace = _line(times, values, f"{len(paths)} days", "rgba(127,127,127,0.25)", width=1)
+    return new_figure(TIME, y_title).add_trace(trace)
+
+
+def _fans(run: Run, realisations: "pd.DataFrame") -> list[Chart]:
+    name = realisations.device.iloc[0]
+    days, schedule, devices = (
+        rows[rows.device == name]
+        for rows in (realisations, run.table("schedule"), run.table("devices"))
+    )
+    device, time, charging = devices.iloc[0], schedule.time, schedule["mode"] == "charge"
+    power, energy = _fan(days, "power_kw", "Power (kW)"), _fan(days, "soc", "State of charge")
+    power_limits = (
+        np.where(charging, device.charge_kw - schedule.reserve_kw, 0),
+        np.where(charging, 0, schedule.reserve_kw - device.discharge_kw),
+    )
+    energy_limits = [np.full(len(time), limit) for limit in (device.soc_max, device.soc_min)]
+    for figure, planned, limits in (
+        (power, schedule.power_kw, power_limits),
+        (energy, schedule.soc, energy_limits),
+    ):
+        figure.add_trace(_line(time, planned, "scheduled", BLUE, width=3))
+        for number, limit in enumerate(limits):
+            trace = _line(time, limit, "limits", VERMILION, dash="dash", shape="hvh")
+            figure.add_trace(trace.update(showlegend=not number))
+    return [
+        Chart(
+            "power_fan",
+            f"Realised power of {name}",
+            "Each grey line is a day of normal errors. The limits are zero, where the battery "
+            "would change its mode, and its rating less the power that it holds in reserve.",
+            power,
+        ),
+        Chart(
+            "energy_fan",
+            f"Realised state of charge of {name}",
+            "The same days, at the end of each period. The fan widens as errors add up.",
+            energy,
+        ),
+    ]
+
+
+def _violations(run: Run, violations: "pd.DataFrame") -> list[Chart]:
+    kinds = [kind for kind in _ERRORS if kind in violations]
+    highest = violations.groupby("limit", sort=False)[["risk", *kinds]].max()
+    figure, names = new_figure("Limit", "Share of days"), highest.index.tolist()
+    figure.add_bar(x=names, y=highest.risk, name="allowed, ε", marker_color=GREY)
+    for kind, colour in zip(kinds, PALETTE, strict=False):
+        figure.add_bar(x=names, y=highest[kind], name=_ERRORS[kind], marker_color=colour)
+    figure.update_layout(yaxis_tickformat=".0%" if highest.risk.min() >= 0.05 else ".1%")
+    caption = (
+        "The highest rate of any battery in any period, for each kind of error. The schedule "
+        "guards against the worst distribution that has the given mean and variance."
+    )
+    return [Chart("violations", "How often the limits are broken", caption, figure)]
+
+
+def _by_risk(run: Run, rows: "pd.DataFrame") -> list[Chart]:
+    figure = new_figure("Risk ε, for power and energy alike", "Expected cost")
+    figure.add_scatter(x=rows.risk, y=rows.total_cost, mode="lines+markers")
+    caption = "The day solved again in the same modes. A safer schedule costs more."
+    if len(missing := rows.risk[rows.total_cost.isna()]):
+        caption += f" These modes have no schedule at ε = {', '.join(f'{r:g}' for r in missing)}."
+    return [Chart("cost_by_risk", "Cost against risk", caption, figure)]
+
+
+def _by_price(run: Run, rows: "pd.DataFrame") -> list[Chart]:
+    figure = new_figure("Price of frequency control, per kW for a day", "Committed power (kW)")
+    for guarantee, curve in rows.groupby("guarantee"):
+        figure.add_scatter(
+            x=curve.price_per_kw_day,
+            y=curve.committed_kw,
+            name="with the guarantee" if guarantee else "free to sell none",
+            mode="lines+markers",
+            line={"dash": "dot" if guarantee else "solid"},
+        )
+    figure.update_layout(showlegend=True, yaxis_rangemode="tozero")
+    caption = (
+        "The guarantee keeps one battery charging and one discharging in every period. Without "
+        "it, that is done only once the price pays for it."
+    )
+    return [Chart("commitment_by_price", "Committed power against its price", caption, figure)]
+
+
+def _by_capacity(run: Run, rows: "pd.DataFrame") -> list[Chart]:
+    resized = rows.resized_device.iloc[0]
+    figure = new_figure(f"Capacity of {as_text(resized)} (kWh)", "Utility")
+    for name in list(dict.fromkeys([resized, *rows.device]))[:MOST_DEVICES]:
+        own = rows[rows.device == name]
+        figure.add_scatter(
+            x=own.capacity_kwh, y=own.utility, name=as_text(name), mode="lines+markers"
+        )
+    caption = (
+        f"The day solved and priced again in the same modes, as {resized} grows in capacity and "
+        "rating. A gap means that those modes have no schedule."
+    )
+    figure.update_layout(showlegend=True)
+    return [Chart("utility_by_capacity", "Utility against capacity", caption, figure)]
