@@ -25,7 +25,7 @@ from hertzfleet.network.settings import BUILT_IN_FEEDERS, NetworkSettings
 BYTES_SNIFFED = 65_536
 READERS = {"pandapower": read_pandapower, "MATPOWER": read_matpower, "OpenDSS": read_opendss}
 SIGNATURES = {
-    "pandapower": r'\A\s*\{.*"pandapowerNet"',
+    "pandapower": r'\A\s*\{(\s*"_object"|.*"pandapowerNet")',
     "MATPOWER": r"^[ \t]*(\w+\.)?baseMVA[ \t]*=",
     "OpenDSS": r"^[ \t]*(new[ \t]+(object[ \t]*=[ \t]*)?\"?circuit\.|(redirect|compile)[ \t]+\S)",
 }
