@@ -1,6 +1,6 @@
 """The device table that every study shares."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,9 +36,15 @@ class Fleet:
     discharge_efficiency: Floats
     disruption_cost_per_kw2h: Floats
     loss_cost_per_kwh: Floats
+    # Only the multi-service study charges this. Left out, it is zero for every device.
+    throughput_cost_per_kwh: Floats = field(default_factory=lambda: np.empty(0))
     schedule_kw: Floats | None = None  # (devices, slots of the run)
     stays: Stays | None = None  # None when there is no vehicle
     notes: tuple[str, ...] = ()  # what the user should hear about how the input was read
+
+    def __post_init__(self) -> None:
+        if not len(self.throughput_cost_per_kwh):
+            object.__setattr__(self, "throughput_cost_per_kwh", np.zeros(len(self.ids)))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -46,9 +52,9 @@ class Fleet:
     def take(self, rows: slice | Ints) -> "Fleet":
         """Some of the devices, on the same nodes as the whole fleet."""
         columns = {
-            field.name: getattr(self, field.name)[rows]
-            for field in fields(self)
-            if isinstance(getattr(self, field.name), np.ndarray)
+            column.name: getattr(self, column.name)[rows]
+            for column in fields(self)
+            if isinstance(getattr(self, column.name), np.ndarray)
         }
         if self.stays is not None:
             columns["stays"] = Stays(*(column[rows] for column in vars(self.stays).values()))

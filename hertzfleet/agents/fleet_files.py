@@ -33,6 +33,7 @@ COLUMNS = (
     *("bus", "power_kw", "charge_kw", "discharge_kw", "ramp_kw_per_h"),
     *_DEFAULTS,
     *("arrival", "departure", "soc_departure"),
+    "throughput_cost_per_kwh",
 )
 _LARGEST = 1e12
 _LEAST_DISRUPTION_COST = 1e-15
@@ -151,6 +152,7 @@ def _read_fleet(
         discharge_efficiency=_fraction(rows, "discharge_efficiency", least=_LEAST_EFFICIENCY),
         disruption_cost_per_kw2h=_amount(rows, "disruption_cost_per_kw2h", _LEAST_DISRUPTION_COST),
         loss_cost_per_kwh=_amount(rows, "loss_cost_per_kwh", least=0.0),
+        throughput_cost_per_kwh=_throughput_cost(rows),
         notes=_notes(rows, has_network=feeder is not None or not check_buses),
     )
     _check_soc_order(rows, fleet)
@@ -161,6 +163,8 @@ def _notes(rows: Rows, has_network: bool) -> tuple[str, ...]:
     name, notes = rows.table.name, list(rows.table.notes)
     if rows.has("bus") and not has_network:
         notes.append(f"There is no [network], so the bus column of {name} is ignored.")
+    if rows.has("throughput_cost_per_kwh"):
+        notes.append(f"{name}: throughput_cost_per_kwh counts only in the multi-service study.")
     assumed = [
         f"{column} = {value:g}" for column, value in _DEFAULTS.items() if not rows.has(column)
     ]
@@ -229,6 +233,11 @@ def _ramp(rows: Rows) -> Floats:
         ),
     )
     return ramp
+
+
+def _throughput_cost(rows: Rows) -> Floats:
+    column = "throughput_cost_per_kwh"
+    return _amount(rows, column, least=0.0, blank=0.0) if rows.has(column) else np.empty(0)
 
 
 def _amount(rows: Rows, column: str, least: float = 1e-9, blank: float | None = None) -> Floats:

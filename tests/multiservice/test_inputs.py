@@ -38,7 +38,7 @@ def test_the_french_record_gives_the_published_equivalent_times(shared):
     record = read_series(source, "frequency")
     times_h = equivalent_times(record, datetime(2019, 12, 2, tzinfo=UTC), HOUR, 0.01, 0.1).known
     assert times_h.mean(axis=1) == pytest.approx([0.0677, 0.0699], abs=5e-5)
-    assert times_h.std(axis=1, ddof=1) == pytest.approx([0.0464, 0.0540], abs=5e-5)
+    assert times_h.std(axis=1) == pytest.approx([0.0464, 0.0540], abs=5e-5)
 
 
 def test_the_response_has_a_deadband_and_saturates():
@@ -118,7 +118,7 @@ def test_files_that_are_short_or_have_no_unit_are_refused(tmp_path):
     [
         ({"load": {"power_kw": [40, 900, 60]}}, "period 2 (2025-01-06 01:00 UTC): the power limit"),
         (
-            {"fleet": {"count": 2, "power_kw": 100, "duration_h": 0.35}},
+            {"fleet": {"count": 2, "power_kw": 100, "duration_h": 0.15}},
             "the energy limit is at fault",
         ),
         ({"fleet": {"count": 1}, "solver": {"guarantee": True}}, "One battery alone"),

@@ -17,7 +17,7 @@ from hertzfleet.sims.study import prepare
 SENSITIVITY = {
     "risks": [0.001, 0.1, 0.3],
     "prices_per_kw_day": [0, 4, 10],
-    "capacities_kwh": [300, 600],
+    "capacities_kwh": [100, 600],
     "device": "b2",
 }
 FULL = small_scenario(frequency={}, sensitivity=SENSITIVITY)
@@ -88,7 +88,7 @@ def test_sensitivities_move_the_right_way(small):
     assert free.committed_kw.is_monotonic_increasing
     assert free.total_cost.iloc[1] == pytest.approx(cost, rel=1e-5)
     by_capacity = small.table("by_capacity").query("device == 'b2'")
-    assert by_capacity.total_cost.is_monotonic_decreasing
+    assert by_capacity.total_cost.iloc[1] < by_capacity.total_cost.iloc[0] - 0.1
 
 
 def test_the_report_has_every_figure(small, paper):

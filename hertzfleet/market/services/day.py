@@ -22,13 +22,13 @@ class Batteries:
     most_kwh: Floats
 
     @classmethod
-    def of(cls, fleet: Fleet, throughput: Floats | None) -> "Batteries":
+    def of(cls, fleet: Fleet) -> "Batteries":
         stored = np.stack([-1 / fleet.discharge_efficiency, fleet.charge_efficiency])
         lost_per_kwh = np.abs(np.abs(stored) - 1)
         return cls(
             np.stack([fleet.discharge_kw, fleet.charge_kw]),
             stored,
-            fleet.loss_cost_per_kwh * lost_per_kwh + (0.0 if throughput is None else throughput),
+            fleet.loss_cost_per_kwh * lost_per_kwh + fleet.throughput_cost_per_kwh,
             fleet.disruption_cost_per_kw2h,
             fleet.soc_initial * fleet.capacity_kwh,
             fleet.soc_min * fleet.capacity_kwh,

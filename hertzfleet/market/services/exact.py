@@ -39,10 +39,14 @@ def solve_exactly(day: Day, guarantee: bool, gap: float, time_limit_s: float) ->
 
 def _scip_model(matrices: Matrices, binaries: set[int]) -> tuple[Any, list[Any]]:
     """With every mode free the costs are in perspective cones, so the objective is linear."""
-    from pyscipopt import Model, quicksum, sqrt
+    from pyscipopt import SCIP_PARAMSETTING, Model, quicksum, sqrt
 
     model = Model()
     model.hideOutput()
+    # On these programs the general-purpose aids cost several times what they save.
+    model.setParam("nlp/disable", True)
+    model.setHeuristics(SCIP_PARAMSETTING.OFF)
+    model.setSeparating(SCIP_PARAMSETTING.FAST)
     variables = [
         model.addVar(vtype="B") if index in binaries else model.addVar(lb=None)
         for index in range(len(matrices.linear))

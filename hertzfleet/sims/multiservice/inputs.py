@@ -6,9 +6,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from hertzfleet.agents.fleet import Fleet
-from hertzfleet.agents.fleet_files import COLUMNS, fleet_from_table, load_fleet
+from hertzfleet.agents.fleet_files import load_fleet
 from hertzfleet.arrays import Floats
-from hertzfleet.data.tables import read_table
 from hertzfleet.errors import Faults, InputError, suggest
 from hertzfleet.market.services.activation import PAPER_MEAN, PAPER_STD, Activation
 from hertzfleet.market.services.day import Batteries, Day
@@ -37,7 +36,7 @@ def read_inputs(scenario: MultiserviceScenario) -> Inputs:
     faults, notes, time = Faults(), list[str](), scenario.time
     wind_kw, learnt, replayed = np.zeros(time.slots), None, None
     with faults.collect():
-        fleet, throughput = _read_fleet(scenario, faults)
+        fleet = load_fleet(scenario.fleet, time, scenario.seed, feeder=None)
         notes += fleet.notes
         _check_fleet(scenario, fleet, faults)
     with faults.collect():
@@ -59,7 +58,7 @@ def read_inputs(scenario: MultiserviceScenario) -> Inputs:
     wind_share = scenario.wind.error_share if scenario.wind else 0.0
     price_per_kw_day = scenario.reserve.price_per_kw_day if scenario.reserve else 0.0
     day = Day(
-        batteries=Batteries.of(fleet, throughput),
+        batteries=Batteries.of(fleet),
         period_h=time.slot_h,
         net_load_kw=load_kw - wind_kw,
         error_std_kw=np.hypot(scenario.load.error_share * load_kw, wind_share * wind_kw),
@@ -82,14 +81,6 @@ def read_inputs(scenario: MultiserviceScenario) -> Inputs:
         )
         recorded = None
     return Inputs(fleet, day, load_kw, wind_kw, recorded, list(dict.fromkeys(notes)))
-
-
-def _read_fleet(scenario: MultiserviceScenario, faults: Faults) -> tuple[Fleet, Floats | None]:
-    if scenario.fleet.file is None:
-        return load_fleet(scenario.fleet, scenario.time, scenario.seed, feeder=None), None
-    table, name = read_table(scenario.fleet.file, expect=COLUMNS), "throughput_cost_per_kwh"
-    fleet, found = fleet_from_table(table, scenario.time, extra_columns=[name]), table.find(name)
-    return fleet, table.numbers(found, faults) if found else None
 
 
 def _check_fleet(scenario: MultiserviceScenario, fleet: Fleet, faults: Faults) -> None:
@@ -147,7 +138,7 @@ def _activation_moments(
     """E/Δt and σ/Δt: as given, or else from the record, or else the paper's."""
     mean, std, reserve = PAPER_MEAN.copy(), PAPER_STD.copy(), scenario.reserve
     if learnt is not None:
-        mean, std = learnt.known.mean(axis=1), learnt.known.std(axis=1, ddof=1)
+        mean, std = learnt.known.mean(axis=1), learnt.known.std(axis=1)
     given = (reserve.discharging, reserve.charging) if reserve else ()
     for direction, time in enumerate(given):
         if time is not None:
