@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -59,6 +59,23 @@ class _Piece:
     parts: TimeParts
     values: Floats
     row_numbers: np.ndarray
+
+
+class _GrowingArrays:
+    """Arrays that grow in place: joining pieces at the end would need twice the memory."""
+
+    def __init__(self) -> None:
+        self._buffers: list[tuple[bytearray, np.dtype] | None] = []
+
+    def extend(self, arrays: list[Any]) -> None:
+        if not self._buffers:
+            self._buffers = [None if a is None else (bytearray(), a.dtype) for a in arrays]
+        for buffer, array in zip(self._buffers, arrays, strict=True):
+            if buffer is not None:
+                buffer[0].extend(np.ascontiguousarray(array, buffer[1]).data)
+
+    def arrays(self) -> list[Any]:
+        return [None if buffer is None else np.frombuffer(*buffer) for buffer in self._buffers]
 
 
 def open_series(grid: Grid, source: SeriesSource) -> Opened:
@@ -153,20 +170,17 @@ def _read_pieces(opened: Opened, source: SeriesSource, column: str, mark: str | 
     def read(table: Table) -> tuple[_Piece, list[str]]:
         return _read_piece(keep_rows(table, source.where), opened.times, column, mark)
 
-    faults, pieces = Faults(), []
+    faults, columns = Faults(), _GrowingArrays()
     for piece, found in opened.map(read):
-        pieces.append(piece)
+        columns.extend([piece.values, piece.row_numbers, *piece.parts.arrays()])
         faults.found += found
         if len(faults.found) > 100:
             break
     faults.raise_any()
-    if not any(len(piece.values) for piece in pieces):
+    values, row_numbers, *parts = columns.arrays()
+    if not len(values):
         raise nothing_kept(opened.table, source.where)
-    return _Piece(
-        TimeParts.joined([piece.parts for piece in pieces]),
-        np.concatenate([piece.values for piece in pieces]),
-        np.concatenate([piece.row_numbers for piece in pieces]),
-    )
+    return _Piece(TimeParts.of(parts), values, row_numbers)
 
 
 def _read_piece(

@@ -92,9 +92,7 @@ def read_session_table(whole: Table, source: SessionSource) -> SessionTable:
     with faults.collect():
         energy = _one(table, numeric, source.energy_column, _ENERGY, "energy_column")
     faults.raise_any()
-    powers = [name for name in numeric if mentions(table.label(name), _POWER)]
-    power = table.require(source.power_column, "power_column") if source.power_column else None
-    power = power or (powers[0] if len(powers) == 1 and _power_per_kw(table, powers[0]) else None)
+    power = _power_column(table, numeric, source.power_column)
 
     with faults.collect():
         arrival_ns, departure_ns = _stays(table, found, arrival, departure, source, notes)
@@ -320,6 +318,13 @@ def _energy_per_kwh(table: Table, column: str, source: SessionSource) -> float:
             ["kWh", "Wh"],
         )
     return _PER_KWH[unit[1]]
+
+
+def _power_column(table: Table, numeric: list[str], named: str | None) -> str | None:
+    if named is not None:
+        return table.require(named, "power_column")
+    ratings = [name for name in numeric if mentions(table.label(name), _POWER)]
+    return ratings[0] if len(ratings) == 1 and _power_per_kw(table, ratings[0]) else None
 
 
 def _power_per_kw(table: Table, column: str) -> float | None:

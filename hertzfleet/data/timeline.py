@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
+from typing import Any
 
 import numpy as np
 
@@ -38,25 +39,15 @@ class TimeParts:
     hours: Floats | None  # where hours are numbered, and may count from 0 or from 1
     periods: Floats | None
 
-    @classmethod
-    def joined(cls, parts: list["TimeParts"]) -> "TimeParts":
-        def join(arrays: list[np.ndarray | None]) -> np.ndarray | None:
-            return None if arrays[0] is None else np.concatenate(arrays)  # type: ignore[arg-type]
+    def arrays(self) -> list[Any]:
+        return [*vars(self.stamps).values(), self.clock_ns, self.hours, self.periods]
 
-        return cls(
-            Stamps.joined([part.stamps for part in parts]),
-            join([part.clock_ns for part in parts]),
-            join([part.hours for part in parts]),
-            join([part.periods for part in parts]),
-        )
+    @classmethod
+    def of(cls, arrays: list[Any]) -> "TimeParts":
+        return cls(Stamps(*arrays[:-3]), *arrays[-3:])
 
     def __getitem__(self, rows: Flags) -> "TimeParts":
-        def take(array: np.ndarray | None) -> np.ndarray | None:
-            return None if array is None else array[rows]
-
-        return TimeParts(
-            self.stamps[rows], take(self.clock_ns), take(self.hours), take(self.periods)
-        )
+        return self.of([array if array is None else array[rows] for array in self.arrays()])
 
 
 @dataclass(frozen=True)
