@@ -43,7 +43,7 @@ class Fleet:
     notes: tuple[str, ...] = ()  # what the user should hear about how the input was read
 
     def __post_init__(self) -> None:
-        if not len(self.throughput_cost_per_kwh):
+        if not self.throughput_cost_per_kwh.any():
             object.__setattr__(self, "throughput_cost_per_kwh", np.zeros(len(self.ids)))
 
     def __len__(self) -> int:
