@@ -11,6 +11,8 @@ from hertzfleet.agents.generate import generate_fleet
 from hertzfleet.agents.rows import Rows
 from hertzfleet.agents.schedules import SCHEDULE_COLUMNS, read_stays, with_schedule
 from hertzfleet.agents.settings import FleetSettings
+from hertzfleet.agents.vehicles.sources import VehicleSource
+from hertzfleet.agents.vehicles.visits import join_fleets, on_used_nodes
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.data.tables import Table, read_table
 from hertzfleet.data.wording import quoted
@@ -55,11 +57,15 @@ def load_fleet(
     faults = Faults()
     fleet, schedule = None, None
     with faults.collect():
-        if settings.file is None:
+        if settings.count is not None:
             fleet = generate_fleet(settings, seed, _generated_buses(settings, feeder, check_buses))
-        else:
+        elif settings.file is not None:
             table = read_table(settings.file, expect=COLUMNS)
             fleet = _read_fleet(table, time, feeder, check_buses, faults)
+    if settings.vehicles is not None:
+        with faults.collect():
+            vehicles = vehicle_source(settings, time, seed, feeder, check_buses).fleet()
+            fleet = on_used_nodes(vehicles if fleet is None else join_fleets([vehicles, fleet]))
     if settings.schedule_file is not None:
         with faults.collect():
             schedule = read_table(settings.schedule_file, expect=SCHEDULE_COLUMNS)
@@ -68,8 +74,24 @@ def load_fleet(
     faults.raise_any()
     assert fleet is not None
     if settings.buses and feeder is None:
-        return replace(fleet, notes=("There is no [network], so fleet.buses is ignored.",))
+        return replace(
+            fleet, notes=(*fleet.notes, "There is no [network], so fleet.buses is ignored.")
+        )
     return fleet
+
+
+def vehicle_source(
+    settings: FleetSettings,
+    time: TimeSettings,
+    seed: int,
+    feeder: "Feeder | None",
+    check_buses: bool = True,
+) -> VehicleSource:
+    """The vehicles of `[fleet.vehicles]`, dealt to the buses as generated batteries are."""
+    assert settings.vehicles is not None
+    buses = tuple(_generated_buses(settings, feeder, check_buses))
+    costs = settings.disruption_cost_per_kwh, settings.loss_cost_per_kwh
+    return VehicleSource(settings.vehicles, time, seed, buses, *costs)
 
 
 def fleet_from_table(
@@ -105,11 +127,11 @@ def _generated_buses(
     found = {bus: feeder.bus_index(bus) for bus in settings.buses}
     unknown = [bus for bus, index in found.items() if index is None]
     if unknown:
-        raise InputError(*(f"fleet.buses: {_not_on(feeder, bus)}" for bus in unknown))
+        raise InputError(*(f"fleet.buses: {not_on_feeder(feeder, bus)}" for bus in unknown))
     return list(dict.fromkeys(feeder.buses[i] for i in found.values() if i is not None))
 
 
-def _not_on(feeder: "Feeder", bus: str) -> str:
+def not_on_feeder(feeder: "Feeder", bus: str) -> str:
     if not bus:
         return f"the bus is blank. Name a bus of feeder {feeder.name}."
     remedy = suggest(bus, feeder.buses) or f' Use one of its buses, such as "{feeder.buses[-1]}".'
@@ -196,7 +218,7 @@ def _place(rows: Rows, feeder: "Feeder | None") -> tuple[Ints, tuple[str, ...]]:
     names, which = np.unique(written, return_inverse=True)
     found = [feeder.bus_index(str(name)) for name in names]
     index = np.array([-1 if i is None else i for i in found], dtype=np.int64)[which]
-    rows.refuse(index < 0, lambda i: _not_on(feeder, str(written[i])))
+    rows.refuse(index < 0, lambda i: not_on_feeder(feeder, str(written[i])))
     used, node = np.unique(index, return_inverse=True)
     return node.astype(np.int64), tuple(feeder.buses[i] for i in used)
 

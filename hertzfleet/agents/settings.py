@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from hertzfleet.agents.vehicles.settings import VehicleSettings
 from hertzfleet.settings import InputPath, Section
 
 Solver = Literal["kernel", "cvxpy"]
@@ -17,6 +18,7 @@ _GENERATOR_KEYS = (
     "disruption_cost_per_kwh",
     "loss_cost_per_kwh",
 )
+_VEHICLE_KEYS = ("buses", "disruption_cost_per_kwh", "loss_cost_per_kwh")
 
 
 class FleetSettings(Section):
@@ -25,6 +27,11 @@ class FleetSettings(Section):
     file: InputPath | None = Field(None, description="A table with one row for each device.")
     count: int | None = Field(
         None, ge=1, le=100_000_000, description="Generate this many unequal synthetic batteries."
+    )
+    vehicles: VehicleSettings | None = Field(
+        None,
+        description="Vehicles, alone or beside those devices. Like generated batteries, they take "
+        "`buses`, `disruption_cost_per_kwh` and `loss_cost_per_kwh`.",
     )
     buses: tuple[str, ...] | None = Field(
         None,
@@ -71,15 +78,19 @@ class FleetSettings(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.file is None) == (self.count is None):
+        if self.file is not None and self.count is not None:
             raise ValueError("give either `file` or `count`")
+        if self.file is None and self.count is None and self.vehicles is None:
+            raise ValueError("give either `file` or `count`, or a [fleet.vehicles] table")
         if self.power_kw is not None and self.total_power_kw is not None:
             raise ValueError("give either `power_kw` or `total_power_kw`, not both")
         defaults = type(self).model_fields
         unused = [key for key in _GENERATOR_KEYS if getattr(self, key) != defaults[key].default]
-        if self.file is not None and unused:
+        unused = [key for key in unused if self.vehicles is None or key not in _VEHICLE_KEYS]
+        if self.count is None and unused:
+            elsewhere = "the fleet's file" if self.file else "[fleet.vehicles]"
             raise ValueError(
                 f"{', '.join(unused)}: only for a fleet generated from `count`. "
-                "Put the figures in the fleet's file instead"
+                f"Put the figures in {elsewhere} instead"
             )
         return self

@@ -90,6 +90,12 @@ def stays_of(fleet: Fleet) -> Stays:
     return fleet.stays or Stays(-always, always, none, none)
 
 
+def on_used_nodes(fleet: Fleet) -> Fleet:
+    """The same devices, without the nodes that have none."""
+    used, node = np.unique(fleet.node, return_inverse=True)
+    return replace(fleet, node=node, node_buses=tuple(fleet.node_buses[i] for i in used))
+
+
 def join_fleets(parts: Sequence[Fleet]) -> Fleet:
     """One fleet from several that have no schedules, on all of their nodes."""
     if len(parts) == 1:
