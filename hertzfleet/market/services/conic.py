@@ -15,6 +15,7 @@ from scipy import sparse
 from hertzfleet.arrays import Floats, Ints
 
 ABSENT = -1  # in place of a variable's index: the term is zero
+_CERTAIN = ("Solved", "PrimalInfeasible")
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Matrices:
 @dataclass(frozen=True)
 class Result:
     point: Floats
-    multipliers: Floats  # of the equalities: the cost of lowering each one's constant by 1
+    multipliers: Floats  # of the equalities: the cost of moving each from 0 to 1
     cost: float  # inf if no solution was found
     bound: float  # the dual cost: inf if proven infeasible, −inf if the solver failed
 
@@ -165,14 +166,14 @@ class Program:
 
 def solve(matrices: Matrices, tolerance: float) -> Result:
     """Solve quickly, and again with more care if that ends without an answer."""
-    for is_careful in (False, True):
-        found = _run_clarabel(matrices, tolerance, is_careful)
-        status = str(found.status)
-        if status in ("Solved", "PrimalInfeasible"):
-            break
+    found = _run_clarabel(matrices, tolerance, is_careful=False)
+    if str(found.status) not in _CERTAIN:
+        again = _run_clarabel(matrices, tolerance, is_careful=True)
+        found = again if str(again.status) in (*_CERTAIN, "AlmostSolved") else found
+    status = str(found.status)
     point, multipliers = np.array(found.x), np.array(found.z[: matrices.zero_rows])
     if status not in ("Solved", "AlmostSolved"):
-        return Result(point, multipliers, np.inf, np.inf if "PrimalInf" in status else -np.inf)
+        return Result(point, multipliers, np.inf, np.inf if status in _CERTAIN else -np.inf)
     cost, bound = found.obj_val + matrices.offset, found.obj_val_dual + matrices.offset
     # A dual point that is only nearly feasible proves a little less than its cost.
     margin = max(found.r_dual, tolerance) * max(abs(bound), 1.0)

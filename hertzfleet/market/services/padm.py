@@ -73,8 +73,7 @@ def round_modes(share: Floats, penalties: Floats, guarantee: bool) -> Flags:
 def normalisation(system: System, point: Floats) -> float:
     """W = √(T I) / ‖∇f‖, with the variables in the paper's units: kW, kWh and fractions.
 
-    W depends on those units. In MW it is about a hundred times smaller, and the penalties then
-    freeze the first rounding.
+    W depends on those units. In MW it is far smaller, and the penalties then swamp the cost.
     """
     day, legs, storage = system.day, system.legs, system.storage
     power_kw, reserve_kw = storage.power_kw.at(point), storage.reserve_kw.at(point)

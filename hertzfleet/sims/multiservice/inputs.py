@@ -16,6 +16,7 @@ from hertzfleet.sims.multiservice.refusals import refuse_if_infeasible, say_peri
 from hertzfleet.sims.multiservice.scenario import MultiserviceScenario
 
 MOST_MODES = 200_000
+MOST_REPLAYED_PERIODS = 30_000_000
 ALONE = (
     "One battery alone cannot give frequency control in this model: it either charges or "
     "discharges in a period, and the committed power must be held both ways."
@@ -107,6 +108,11 @@ def _check_fleet(scenario: MultiserviceScenario, fleet: Fleet, faults: Faults) -
 def _check_keys(scenario: MultiserviceScenario, faults: Faults) -> None:
     if scenario.solver.method == "exact" and find_spec("pyscipopt") is None:
         faults.add('solver.method: "exact" needs SCIP. Run pip install "hertzfleet[exact]".')
+    if scenario.replay.days * scenario.time.slots > MOST_REPLAYED_PERIODS:
+        most = MOST_REPLAYED_PERIODS // scenario.time.slots
+        faults.add(
+            f"replay.days: too many for {scenario.time.slots:,} periods. Use up to {most:,}."
+        )
     if scenario.sensitivity.prices_per_kw_day and scenario.reserve is None:
         faults.add("sensitivity.prices_per_kw_day: needs a [reserve] section. Add one.")
 

@@ -55,7 +55,8 @@ class MultiserviceStudy(Study):
 
     def start(self, backend: Backend, actors: int | None) -> None:
         solver = self._scenario.solver
-        self._pool = Pool(backend, actors or min(backend.cpus, BATCH))
+        most_tasks = max(BATCH, len(self._day.batteries))
+        self._pool = Pool(backend, min(actors or min(backend.cpus, BATCH), most_tasks))
         self._search = Search(self._day, solver.guarantee, solver.gap, solver.effort)
         self._plan: Plan | None = None
         self._highest_rates: dict[str, Floats] = {}
