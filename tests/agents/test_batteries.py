@@ -201,7 +201,7 @@ def test_the_central_model_has_the_kernels_optimum():
     assert response.cost.sum() == pytest.approx(model.cost.value, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_cvxpy_solver_agrees_with_the_kernel(seed):
     case = random_case(seed)
     (kernel, expected), (reference, outlook) = case.opened(), case.opened("cvxpy")

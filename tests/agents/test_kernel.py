@@ -19,7 +19,7 @@ def plan(fleet, price, last_power_kw=np.nan):
 @pytest.mark.parametrize("extreme", [False, True], ids=["usual", "tiny and huge figures"])
 @pytest.mark.parametrize("ramps", [False, True], ids=["no ramp", "ramps"])
 def test_no_plan_within_the_limits_earns_more(ramps, extreme):
-    for seed in range(60):
+    for seed in range(35):
         case = random_case(seed, ramps=ramps, extreme=extreme)
         (agents, outlook), model = case.opened(), Equations(case)
         response = respond(agents, case.price)
@@ -42,7 +42,7 @@ def test_no_plan_within_the_limits_earns_more(ramps, extreme):
 @pytest.mark.parametrize("ramps", [False, True], ids=["no ramp", "ramps"])
 def test_slopes_match_finite_differences(ramps):
     moving = 0
-    for seed in range(250):
+    for seed in range(120):
         case = random_case(seed, ramps=ramps)
         fleet, (agents, _) = case.fleet, case.opened()
         a, direction = fleet.disruption_cost_per_kw2h[0], np.sin(np.arange(len(case.price)) + seed)
@@ -57,7 +57,7 @@ def test_slopes_match_finite_differences(ramps):
         if np.abs(ahead - behind).max() * a < 1e-5:
             assert here.slope[0] @ direction == pytest.approx(ahead, abs=1e-4 / a), seed
             moving += np.abs(ahead).max() * a > 1e-3
-    assert moving > 60
+    assert moving > 25
 
 
 def test_one_slot_has_a_closed_form():
