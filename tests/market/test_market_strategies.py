@@ -47,6 +47,20 @@ def test_bids_earn_what_was_predicted_and_beat_competitive_ones(tmp_path, seed, 
     assert (rival.summary["congestion_rent"] > 0) == congested
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_prediction_holds_when_rivals_react(tmp_path, seed):
+    """Small rivals price by their state, so every award changes their later offers."""
+    rng = np.random.default_rng(seed)
+    fleet = [battery(name, rng.uniform(20, 60), 25) for name in ("me", "a", "b", "c")]
+    periods = [("day_ahead", 0), ("day_ahead", 1), *(("real_time", slot) for slot in range(8))]
+    needs = [(*period, rng.choice(list(SIGNS)), rng.uniform(10, 50)) for period in periods]
+    keys = scenario(tmp_path, fleet, needs, slots=8, strategic_device="me", price_level_per_kwh=5)
+    result = run(keys, tmp_path)
+    solve, earned = result.table("bid_solves").iloc[0], revenue_of(result, "me")
+    assert -1e-4 <= solve.predicted_revenue - earned <= TICK * solve.sold_kwh + 1e-4
+    assert earned > result.summary["competitive_revenue"]
+
+
 def test_curves_are_judged_on_scenarios_that_they_were_not_made_for(tmp_path):
     bidding = {"scenarios": 4, "test_scenarios": 3, "gap": 0}
     result = run(deep_rivals(tmp_path, 4, ["day_ahead"], bidding=bidding), tmp_path)

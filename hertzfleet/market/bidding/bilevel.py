@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from hertzfleet.agents.offers import Bids, Offers, Product
+from hertzfleet.agents.offers import Bids, Book, Offers, Product
 from hertzfleet.agents.periods import HOURS_A_DAY, Market, Periods
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.market.bidding import kkt
@@ -31,9 +32,18 @@ class Problem:
     cap_per_kwh: float
     tick_per_kwh: float
     form: str = "steps"
-    booked_kw: Floats | None = None  # (24 hours, batteries), once the day-ahead market has cleared
+    # Each battery's award in the auctions that have cleared already, whose revenue is left out.
+    sold_kw: dict[Product, Floats] = field(default_factory=dict)
     # The feeder's limits on a day-ahead award of at most so many kW.
     day_ahead_room: Callable[[Product, float], Room] | None = None
+
+
+class Expected(NamedTuple):
+    """What the optimum predicts for each battery in one auction."""
+
+    quantity_kw: Floats
+    price_per_kwh: Floats
+    revenue: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,49 +51,66 @@ class Optimum:
     solved: Solved
     day_ahead: Bids
     real_time: list[Bids]  # for each scenario
+    expected: list[dict[Product, Expected]]
 
 
 def best_bids(problem: Problem, effort: Effort) -> Optimum:
     """If time runs out before any solution is found, the bids are to sell nothing."""
     statement = _Statement(problem)
     solved = maximise(statement.program, effort)
+    expected = statement.read(solved.values)
     rows = tuple(battery.row for battery in problem.batteries)
-    day_ahead: dict[Product, Offers] = {}
-    real_time: list[dict[Product, Offers]] = [{} for _ in problem.scenarios]
     prices = problem.cap_per_kwh, problem.tick_per_kwh
-    for product, sales in statement.sales.items() if solved.values is not None else []:
-        assert solved.values is not None
-        sold = [
-            (solved.values[sale.quantity_kw], solved.values[sale.price_per_kwh])
-            for sale in sales.values()
-        ]
-        if product.market == Market.DAY_AHEAD:
-            rivals = [auction.rivals for auction in statement.hourly[product].values()]
-            day_ahead[product] = curve_offers(rows, sold, Offers.join(rivals), *prices)
-        else:
-            for scenario, (quantity_kw, price) in zip(sales, sold, strict=True):
-                real_time[scenario][product] = single_offers(rows, quantity_kw, price, *prices)
-    return Optimum(solved, Bids(rows, day_ahead), [Bids(rows, book) for book in real_time])
+    books = [
+        {product: single_offers(rows, *sale[:2], *prices) for product, sale in sales.items()}
+        for sales in expected
+    ]
+    day_ahead = _of_market(books[0], Market.DAY_AHEAD)
+    if len(books) > 1 and solved.values is not None:
+        for product, auctions in statement.hourly.items():
+            sold = [expected[scenario][product][:2] for scenario in auctions]
+            rivals = Offers.join(auction.rivals for auction in auctions.values())
+            day_ahead[product] = curve_offers(rows, sold, rivals, *prices)
+    real_time = [Bids(rows, _of_market(book, Market.REAL_TIME)) for book in books]
+    return Optimum(solved, Bids(rows, day_ahead), real_time, expected)
+
+
+def _of_market(book: Book, market: Market) -> Book:
+    return {product: offers for product, offers in book.items() if product.market == market}
 
 
 class _Statement:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.program = problem, Program()
         self._nodes = np.array([battery.node for battery in problem.batteries])
-        self.sales: dict[Product, dict[int, Sale]] = defaultdict(dict)
+        self._sales: dict[Product, dict[int, Sale]] = defaultdict(dict)
         self.hourly: dict[Product, dict[int, Auction]] = defaultdict(dict)
         for scenario, auctions in enumerate(problem.scenarios):
             for auction in auctions:
+                if auction.product in problem.sold_kw:
+                    continue
                 if auction.product.market == Market.REAL_TIME:
-                    self.sales[auction.product][scenario] = self._add_slot(auction)
-                elif problem.booked_kw is None:
+                    self._sales[auction.product][scenario] = self._add_slot(auction)
+                else:
                     self.hourly[auction.product][scenario] = auction
         for product, by_scenario in self.hourly.items():
             sales = self._add_hour(product, list(by_scenario.values()))
-            self.sales[product] = dict(zip(by_scenario, sales, strict=True))
+            self._sales[product] = dict(zip(by_scenario, sales, strict=True))
         for scenario in range(len(problem.scenarios)):
             for member in range(len(problem.batteries)):
                 self._add_battery(scenario, member)
+
+    def read(self, values: Floats | None) -> list[dict[Product, Expected]]:
+        expected: list[dict[Product, Expected]] = [{} for _ in self._problem.scenarios]
+        if values is None:
+            return expected
+        for product, sales in self._sales.items():
+            length_h = self._problem.periods.length_h(product.market, product.period)
+            for scenario, sale in sales.items():
+                quantity_kw, price = values[sale.quantity_kw], values[sale.price_per_kwh]
+                revenue = length_h * float(quantity_kw @ price)
+                expected[scenario][product] = Expected(quantity_kw, price, revenue)
+        return expected
 
     def _add_slot(self, auction: Auction) -> Sale:
         """A day-ahead award in the other direction frees as much again as the rating."""
@@ -100,9 +127,8 @@ class _Statement:
         usage = room.coefficients[:, nodes]
         if self._problem.form == "kkt" or not np.allclose(usage, usage[:, :1], rtol=0, atol=1e-9):
             prices = auction.rivals.price_per_kwh.min(initial=cap), cap
-            return kkt.add_conditions(
-                self.program, auction, room, nodes, most_kw, prices, weight
-            ).sale
+            added = kkt.add_conditions(self.program, auction, room, nodes, most_kw, prices, weight)
+            return added.sale
         if len(room):
             steps = nodal_steps(auction, room, nodes[0], most_kw.sum(), cap)
         else:
@@ -142,20 +168,20 @@ class _Statement:
     def _add_battery(self, scenario: int, member: int) -> None:
         problem, periods = self._problem, self._problem.periods
         hours, slots = periods.hours_in(problem.day), periods.slots_in_day(problem.day)
-        if problem.booked_kw is None:
-            hourly = self._position(scenario, member, Market.DAY_AHEAD, hours)
-        else:
-            booked_kw = problem.booked_kw[: len(hours), member]
-            fixed = self.program.variables(len(hours), np.abs(booked_kw), np.abs(booked_kw))
-            hourly = Position(np.sign(booked_kw).astype(np.int64), fixed)
+        hourly = self._position(scenario, member, Market.DAY_AHEAD, hours)
         by_slot = self._position(scenario, member, Market.REAL_TIME, slots)
         hour = np.array([periods.hour_of(slot) % HOURS_A_DAY for slot in slots])
         add_limits(self.program, problem.batteries[member], hourly, by_slot, hour, periods.slot_h)
 
     def _position(self, scenario: int, member: int, market: Market, periods: range) -> Position:
         direction: Ints = np.zeros(len(periods), np.int64)
-        quantity = self.program.variables(1, 0, 0).repeat(len(periods))
-        for product, sales in self.sales.items():
+        sold_kw = np.zeros(len(periods))
+        for product, award_kw in self._problem.sold_kw.items():
+            if product.market == market:
+                direction[product.period - periods.start] = product.direction
+                sold_kw[product.period - periods.start] = award_kw[member]
+        quantity = self.program.variables(len(periods), sold_kw, sold_kw)
+        for product, sales in self._sales.items():
             if product.market == market and scenario in sales:
                 direction[product.period - periods.start] = product.direction
                 quantity[product.period - periods.start] = sales[scenario].quantity_kw[member]

@@ -19,6 +19,10 @@ PATIENCE_AFTER_INTERRUPT_S = 3.0
 Term = tuple[ArrayLike, ArrayLike]  # coefficients, and the variables that they multiply
 
 
+class InfeasibleError(RunError):
+    """The program has no solution."""
+
+
 class Program:
     """A maximisation. Variables are known by their indices."""
 
@@ -38,12 +42,12 @@ class Program:
         return self.variables(count, 0, 1, whole=True)
 
     def earn(self, coefficients: ArrayLike, variables: ArrayLike) -> None:
-        self._gains.append(tuple(map(np.ravel, np.broadcast_arrays(coefficients, variables))))
+        self._gains.append(tuple(map(np.ravel, _paired(coefficients, variables))))
 
     def rows(self, *terms: Term, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
         """low ≤ Σ terms ≤ high. A term's first axis runs over the rows; a second is summed."""
-        pairs = [np.broadcast_arrays(*map(np.atleast_1d, term)) for term in terms]  # type: ignore[arg-type]
-        (count,) = np.broadcast_shapes(*(values.shape[:1] for values, _ in pairs))
+        pairs = [_paired(*term) for term in terms]
+        count = next((len(values) for values, _ in pairs if len(values) != 1), 1)
         for values, variables in pairs if count else []:
             if len(values) != count:
                 values, variables = values.repeat(count, 0), variables.repeat(count, 0)
@@ -54,7 +58,10 @@ class Program:
 
     def row(self, *terms: Term, low: float = -np.inf, high: float = np.inf) -> None:
         """One row, which sums all the entries of each term."""
-        self.rows(*((np.atleast_2d(a), np.atleast_2d(x)) for a, x in terms), low=low, high=high)
+        for values, variables in (_paired(*term) for term in terms):
+            self._entries.append((values, np.full(len(values), self._height), variables))
+        self._sides.append((np.array([low], float), np.array([high], float)))
+        self._height += 1
 
     def equal(self, *terms: Term, to: ArrayLike = 0.0) -> None:
         self.rows(*terms, low=to, high=to)
@@ -70,6 +77,12 @@ class Program:
             np.subtract.at(cost, variables, gain)
         row_low, row_high = map(np.concatenate, zip(*self._sides, strict=True))
         return highs.load(cost, (low, high), matrix, (row_low, row_high)), np.flatnonzero(whole)
+
+
+def _paired(coefficients: ArrayLike, variables: ArrayLike) -> tuple[Floats, Ints]:
+    """Both in one shape. Adding zeros is several times quicker than `np.broadcast_arrays`."""
+    values = np.array(coefficients, float, ndmin=1) + np.zeros(np.shape(variables))
+    return values, np.zeros(values.shape, np.int64) + np.asarray(variables)
 
 
 @dataclass(frozen=True)
@@ -91,9 +104,8 @@ class Solved:
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    return (
-        max(bound - objective, 0.0) / max(abs(objective), 1e-9) if bound - objective > 1e-9 else 0.0
-    )
+    slack = bound - objective
+    return slack / max(abs(objective), 1e-9) if slack > 1e-9 else 0.0
 
 
 def maximise(program: Program, effort: Effort) -> Solved:
@@ -106,17 +118,13 @@ def maximise(program: Program, effort: Effort) -> Solved:
     status, info = solver.getModelStatus(), solver.getInfo()
     is_timed_out = status == highspy.HighsModelStatus.kTimeLimit
     if not is_timed_out and status != highspy.HighsModelStatus.kOptimal:
-        raise RunError(
+        raise (InfeasibleError if status == highspy.HighsModelStatus.kInfeasible else RunError)(
             f"The bidder's program ended as {solver.modelStatusToString(status)!r}. "
             "Please report this."
         )
-    bound = (
-        -info.mip_dual_bound
-        if len(whole)
-        else np.inf
-        if is_timed_out
-        else -info.objective_function_value
-    )
+    bound = -info.mip_dual_bound
+    if not len(whole):
+        bound = np.inf if is_timed_out else -info.objective_function_value
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return Solved(None, 0.0, bound, is_timed_out, len(whole))
     values, objective = np.array(solver.getSolution().col_value), -info.objective_function_value

@@ -7,8 +7,11 @@ from time import perf_counter
 import numpy as np
 
 from hertzfleet.agents.offers import NO_BIDS, Bids
+from hertzfleet.agents.periods import Market
+from hertzfleet.agents.pricing import ACTUAL
 from hertzfleet.market.bidding.bilevel import Optimum, Problem, best_bids
 from hertzfleet.market.bidding.milp import Effort, relative_gap
+from hertzfleet.market.bidding.reactions import best_consistent_bids
 from hertzfleet.market.bidding.rehearsal import Played, Stage
 from hertzfleet.market.bidding.storage import Battery
 from hertzfleet.market.bidding.strategy import Attempt, Strategy
@@ -50,8 +53,14 @@ class BestResponse(Strategy):
     def real_time(self, scenario: int, day_ahead: Bids) -> Bids:
         if not self.settings.real_time:
             return NO_BIDS
+        if self._foresees_all and scenario == ACTUAL:
+            return self._planned[ACTUAL]
         start = _Profile(day_ahead, {scenario: self._planned.get(scenario, NO_BIDS)})
         return self._settle(start, self._respond_in_real_time)[0].real_time[scenario]
+
+    @property
+    def _foresees_all(self) -> bool:
+        return self.scenarios == [ACTUAL] and len(self.groups()) == 1
 
     def _settle(
         self, profile: _Profile, respond: Callable[[Group, _Profile, int], _Profile]
@@ -69,12 +78,17 @@ class BestResponse(Strategy):
     def _respond_a_day_ahead(self, group: Group, profile: _Profile, number: int) -> _Profile:
         began, name = perf_counter(), " + ".join(self.stage.fleet.ids[list(group)])
         problem = self._pose(group, profile)
-        optimum = self._solve(problem, lambda text: self.note(f"Bids of {name}: {text}"))
+        effort = self._effort(f"Bids of {name}")
+        if self._foresees_all:
+            optimum, problem = best_consistent_bids(self.stage, problem, effort)
+        else:
+            optimum = best_bids(problem, effort)
+        self.timed_out_solves += optimum.solved.is_timed_out
         trial = _with_real_time(profile, optimum)
         trial = replace(trial, day_ahead=profile.day_ahead | optimum.day_ahead)
         cleared, sold_kwh = self._clear(problem, optimum)
         before, after = self._revenue(group, profile), self._revenue(group, trial)
-        solved, is_adopted = optimum.solved, self._is_gain(before, min(after, cleared))
+        solved, is_adopted = optimum.solved, self._is_gain(before, min(after, cleared), optimum)
         attempt = Attempt(
             round=number,
             bidder=name,
@@ -95,11 +109,13 @@ class BestResponse(Strategy):
 
     def _respond_in_real_time(self, group: Group, profile: _Profile, _: int) -> _Profile:
         (played,) = self._play(profile)
-        booked_kw = played.booked_kw[:, self._places(group)]
-        problem = replace(self._pose(group, profile), booked_kw=booked_kw)
-        optimum = self._solve(problem, lambda text: self.note(f"Real-time bids: {text}"))
+        hours = sum(auction.product.market == Market.DAY_AHEAD for auction in played.auctions)
+        sold_kw = {p: kw[self._places(group)] for p, kw in played.sold_before(hours).items()}
+        problem = replace(self._pose(group, profile), sold_kw=sold_kw)
+        optimum = best_bids(problem, self._effort("Real-time bids"))
+        self.timed_out_solves += optimum.solved.is_timed_out
         trial = _with_real_time(profile, optimum)
-        is_gain = self._is_gain(self._revenue(group, profile), self._revenue(group, trial))
+        is_gain = self._is_gain(self._revenue(group, profile), self._revenue(group, trial), optimum)
         return trial if is_gain else profile
 
     def _pose(self, group: Group, profile: _Profile) -> Problem:
@@ -116,11 +132,11 @@ class BestResponse(Strategy):
             day_ahead_room=stage.day_ahead_room,
         )
 
-    def _solve(self, problem: Problem, note: Callable[[str], None]) -> Optimum:
+    def _effort(self, subject: str) -> Effort:
         bidding = self.settings.bidding
-        optimum = best_bids(problem, Effort(bidding.target_gap, bidding.time_limit_s, note))
-        self.timed_out_solves += optimum.solved.is_timed_out
-        return optimum
+        return Effort(
+            bidding.target_gap, bidding.time_limit_s, lambda text: self.note(f"{subject}: {text}")
+        )
 
     def _clear(self, problem: Problem, optimum: Optimum) -> tuple[float, float]:
         """The mean revenue and kWh of the bids, against the very offers that they were made for."""
@@ -142,10 +158,17 @@ class BestResponse(Strategy):
         places = self._places(group)
         return float(np.mean([played.revenue[places].sum() for played in self._play(profile)]))
 
-    def _is_gain(self, before: float, after: float) -> bool:
-        """Among several, a gain within the solver's gap is no reason to move."""
-        margin = self.settings.bidding.target_gap * abs(before) * (len(self.groups()) > 1)
-        return after > before + margin + _LEAST_GAIN
+    def _is_gain(self, before: float, after: float, optimum: Optimum) -> bool:
+        """Among several, a gain within the solver's gap and one tick is no reason to move."""
+        if len(self.groups()) == 1:
+            return after > before + _LEAST_GAIN
+        sold_kwh = sum(
+            self.stage.venue.periods.length_h(*product[:2]) * sale.quantity_kw.sum()
+            for sales in optimum.expected
+            for product, sale in sales.items()
+        ) / len(optimum.expected)
+        ticks = self.settings.price_tick_per_kwh * sold_kwh
+        return after > before + self.settings.bidding.target_gap * abs(before) + ticks + _LEAST_GAIN
 
 
 class Coalition(BestResponse):

@@ -1,6 +1,7 @@
 """Playing a day of both markets in advance, with the classes that the run's actors hold."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,8 +38,21 @@ class Played:
     auctions: list[Auction]  # the rivals in these are the devices that are not strategic
     offers: list[Offers]  # the strategic devices' own, for each auction
     price_per_kwh: Floats  # at the substation, for each auction
-    booked_kw: Floats  # (24 hours, devices)
+    award_kw: Floats  # (auctions, devices)
+    paid_per_kwh: Floats  # (auctions, devices)
     revenue: Floats  # net of undelivered awards
+
+    def sold_before(self, end: int) -> dict[Product, Floats]:
+        """The awards in the first so many auctions. The day-ahead ones come first."""
+        return {self.auctions[index].product: self.award_kw[index] for index in range(end)}
+
+
+class _Seen(NamedTuple):
+    auction: Auction
+    offers: Offers
+    price_per_kwh: float
+    award_kw: Floats
+    paid_per_kwh: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +95,11 @@ class Stage:
             if delivery.trade is not None:
                 seen.append(self._see(delivery.trade, delivery))
         return Played(
-            [auction for auction, _, _ in seen],
-            [offers for _, offers, _ in seen],
-            np.array([price for _, _, price in seen]),
-            promises.booked_kw[:, own],
+            [one.auction for one in seen],
+            [one.offers for one in seen],
+            np.array([one.price_per_kwh for one in seen]),
+            np.array([one.award_kw for one in seen]).reshape(len(seen), len(own)),
+            np.array([one.paid_per_kwh for one in seen]).reshape(len(seen), len(own)),
             revenue,
         )
 
@@ -107,11 +122,9 @@ class Stage:
             if product.market == Market.DAY_AHEAD:
                 cleared = self.venue.day_ahead.clear(offers, auction.requirement_kw)
             else:
-                wanted_kw = product.direction * auction.requirement_kw
-                market = self.venue.real_time
-                cleared = market.clear(
-                    product.period, offers, wanted_kw, auction.scheduled_kw
-                ).cleared
+                signed_kw = product.direction * auction.requirement_kw
+                slot = product.period, offers, signed_kw, auction.scheduled_kw
+                cleared = self.venue.real_time.clear(*slot).cleared
             sold_kwh = cleared.accepted_kw[: len(own)] * auction.length_h
             revenue += float(sold_kwh @ cleared.paid_per_kwh[: len(own)])
             energy_kwh += float(sold_kwh.sum())
@@ -123,7 +136,7 @@ class Stage:
         room_kw = np.min([market.idle_room_kw(slot) for slot in slots], axis=0)
         return market.limits_within(slots[0], product.direction, room_kw, most_kw)
 
-    def _see(self, trade: Trade, delivery: Delivery | None) -> tuple[Auction, Offers, float]:
+    def _see(self, trade: Trade, delivery: Delivery | None) -> _Seen:
         venue, product, offers = self.venue, trade.product, trade.offers
         room, scheduled_kw = Room(np.zeros((0, venue.nodes)), np.zeros(0)), np.zeros(venue.nodes)
         if delivery is not None and delivery.nodal is not None:
@@ -134,4 +147,7 @@ class Stage:
         is_own = (offers.seller[:, None] == self.strategic).any(axis=1)
         rivals, _ = offers.take(~is_own).at_nodes(venue.node).merged()
         auction = Auction(product, trade.length_h, trade.requirement_kw, rivals, room, scheduled_kw)
-        return auction, offers.take(is_own), trade.cleared.price_per_kwh
+        own, price = list(self.strategic), trade.cleared.price_per_kwh
+        return _Seen(
+            auction, offers.take(is_own), price, trade.award_kw[own], trade.price_per_kwh[own]
+        )

@@ -10,7 +10,6 @@ import pandas as pd
 from hertzfleet.agents.offers import NO_BIDS, Bids, Offers, Product
 from hertzfleet.agents.periods import Market
 from hertzfleet.agents.pricing import ACTUAL
-from hertzfleet.arrays import Floats
 from hertzfleet.market.bidding.registry import STRATEGIES
 from hertzfleet.market.bidding.rehearsal import Stage
 from hertzfleet.market.bidding.strategy import Strategy
@@ -36,7 +35,7 @@ class Planner:
 
     def plan(self, day: int, state: State, note: Callable[[str], None]) -> tuple[Plan, Tables]:
         sellers, time = self._inputs.sellers, self._day_start(day)
-        strategy = self._strategy(sellers, day, state["energy_kwh"], state["last_power_kw"], note)
+        strategy = self._strategy(sellers, day, state, note)
         day_ahead = strategy.day_ahead()
         plan = Plan(day_ahead, strategy.real_time(ACTUAL, day_ahead))
         appraisal = self._appraise(strategy, plan, note)
@@ -58,24 +57,9 @@ class Planner:
         return self._scenario.time.slot_start(self._inputs.periods.slots_in_day(day).start)
 
     def _strategy(
-        self,
-        sellers: Sellers,
-        day: int,
-        energy_kwh: Floats,
-        last_power_kw: Floats,
-        note: Callable[[str], None],
+        self, sellers: Sellers, day: int, state: State | None, note: Callable[[str], None]
     ) -> Strategy:
-        stage = Stage(
-            open_venue(self._scenario, sellers),
-            sellers.site.fleet,
-            sellers.bus,
-            sellers.pricing,
-            self._inputs.requirements,
-            sellers.strategic,
-            day,
-            energy_kwh,
-            last_power_kw,
-        )
+        stage = open_stage(self._scenario, self._inputs, sellers, day, state)
         return STRATEGIES[self._settings.strategy_name](stage, self._settings, note)
 
     def _appraise(
@@ -102,8 +86,7 @@ class Planner:
         for path, sellers in self._inputs.other_fleets.items():
             fleet = sellers.site.fleet
             note(f"Bidding among the {len(fleet):,} devices of {path.name}, for comparison.")
-            start = fleet.soc_initial * fleet.capacity_kwh, np.full(len(fleet), np.nan)
-            strategy = self._strategy(sellers, 0, *start, note)
+            strategy = self._strategy(sellers, 0, None, note)
             day_ahead = strategy.day_ahead()
             revenues = [_revenues(strategy, k, day_ahead) for k in strategy.scenarios]
             found.append((path.name, sellers, pd.DataFrame(revenues)))
@@ -135,6 +118,28 @@ class Planner:
             "price_per_kwh": np.array(list(with_bids.values())),
             "competitive_price_per_kwh": np.array([without.get(p, np.nan) for p in with_bids]),
         }
+
+
+def open_stage(
+    scenario: MarketScenario,
+    inputs: Inputs,
+    sellers: Sellers,
+    day: int = 0,
+    state: State | None = None,
+) -> Stage:
+    """A day to rehearse, from the devices' state, or else from how they start the run."""
+    fleet = sellers.site.fleet
+    return Stage(
+        open_venue(scenario, sellers),
+        fleet,
+        sellers.bus,
+        sellers.pricing,
+        inputs.requirements,
+        sellers.strategic,
+        day,
+        state["energy_kwh"] if state else fleet.soc_initial * fleet.capacity_kwh,
+        state["last_power_kw"] if state else np.full(len(fleet), np.nan),
+    )
 
 
 def _revenues(

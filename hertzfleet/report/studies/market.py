@@ -1,0 +1,190 @@
+"""The answer and the plots of a market run. Money is in the currency of the offers."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import plotly.graph_objects as go
+
+from hertzfleet.report.charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Answer,
+    Chart,
+    as_text,
+    new_figure,
+)
+from hertzfleet.sims.runs import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_DEVICES = 20
+MOST_POINTS = 1500
+TIME = "Time (UTC)"
+MARKETS = {"day_ahead": "Day-ahead", "real_time": "Real-time"}
+
+
+def answer(run: Run) -> Answer:
+    summary = run.summary
+    paid = summary["day_ahead_revenue"] + summary["real_time_revenue"]
+    paid -= summary["undelivered_charge"]
+    figures = {
+        "Cost of the markets": f"{summary['market_cost']:z,.2f}",
+        "Paid to devices": f"{paid:z,.2f}",
+        "Congestion rent": f"{summary['congestion_rent']:z,.2f}",
+        "Shortfall": f"{summary['shortfall_kwh']:,.1f} kWh",
+    }
+    sentences = [
+        f"The markets cost {summary['market_cost']:z,.2f}, and paid the devices {paid:z,.2f}."
+    ]
+    if summary["shortfall_kwh"]:
+        sentences.append(f"The offers fell {summary['shortfall_kwh']:,.1f} kWh short.")
+    if summary["undelivered_kwh"]:
+        sentences.append(f"{summary['undelivered_kwh']:,.1f} kWh of awards was not delivered.")
+    if "competitive_revenue" in summary:
+        sentences += _on_bidding(summary)
+        gain = summary["strategic_revenue"] - summary["competitive_revenue"]
+        figures["Gain from bidding"] = f"{gain:+z,.2f}"
+    return Answer(" ".join(sentences), figures)
+
+
+def _on_bidding(summary: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"Strategic bids earned {summary['strategic_revenue']:z,.2f}, where competitive ones would "
+        f"have earned {summary['competitive_revenue']:z,.2f}."
+    )
+    if "test_revenue" in summary:
+        yield (
+            f"On scenarios that they were not optimised for, they earn "
+            f"{summary['test_revenue']:z,.2f} against {summary['test_competitive_revenue']:z,.2f}."
+        )
+    if not summary["bids_settled"]:
+        yield "The best responses did not settle."
+    if summary["bids_timed_out"]:
+        yield "The solver ran out of time, so better bids may exist."
+
+
+def charts(run: Run) -> list[Chart]:
+    return list(_charts(run)) if "auctions" in run.tables else []
+
+
+def _charts(run: Run) -> Iterator[Chart]:
+    tables, auctions = run.tables, run.table("auctions")
+    if "bid_prices" in tables:
+        prices = run.table("bid_prices")
+        for market, rows in prices.groupby("market"):
+            yield _strategic_prices(str(market), rows)
+    elif len(auctions):
+        yield _prices(auctions)
+    if "bid_fleets" in tables:
+        yield _fleets(run.table("bid_fleets"))
+    if "bid_scenarios" in tables and (played := run.table("bid_scenarios")).scenario.any():
+        yield _scenarios(played)
+    yield _power(run.table("slots"))
+    if "devices" in tables:
+        yield _accounts(run.table("devices"))
+
+
+def _over_time(
+    rows: "pd.DataFrame", column: str, name: str, colour: str, **line: object
+) -> go.Scatter:
+    """Long runs are drawn as means over equal groups of rows."""
+    size = -(-len(rows) // MOST_POINTS)
+    groups = rows.reset_index(drop=True).groupby(lambda row: row // size)
+    return go.Scatter(
+        x=groups.time.first(),
+        y=groups[column].mean(),
+        name=name,
+        mode="lines+markers" if len(rows) <= 48 else "lines",
+        line={"color": colour, "shape": "hv", **line},
+    )
+
+
+def _prices(auctions: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Price per kWh")
+    for (market, title), colour in zip(MARKETS.items(), (BLUE, ORANGE), strict=True):
+        if len(rows := auctions[auctions.market == market]):
+            figure.add_trace(_over_time(rows, "price_per_kwh", title, colour))
+    figure.update_layout(showlegend=True)
+    caption = "What each market paid at the substation, in whichever direction it bought."
+    return Chart("prices", "Clearing prices", caption, figure)
+
+
+def _strategic_prices(market: str, rows: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Price per kWh")
+    figure.add_trace(_over_time(rows, "price_per_kwh", "Strategic", VERMILION))
+    figure.add_trace(_over_time(rows, "competitive_price_per_kwh", "Competitive", BLUE, dash="dot"))
+    figure.update_yaxes(rangemode="tozero")
+    caption = (
+        "The same day in the markets alone, with the strategic bids and without them. Withholding "
+        "raises a price, and undercutting a rival can lower it."
+    )
+    title = f"{MARKETS[market]} prices under strategic and competitive bidding"
+    return Chart(f"{market}_prices", title, caption, figure)
+
+
+def _fleets(fleets: "pd.DataFrame") -> Chart:
+    figure = new_figure("Fleet", "Revenue of the strategic devices")
+    names = [f"{row.devices} devices<br>{as_text(row.fleet)}" for row in fleets.itertuples()]
+    places, gains = list(range(len(fleets))), [f"{gain:+z,.0f}" for gain in fleets.gain]
+    figure.add_bar(x=places, y=fleets.competitive_revenue, name="Competitive", marker_color=BLUE)
+    figure.add_bar(x=places, y=fleets.revenue, name="Strategic", marker_color=VERMILION, text=gains)
+    figure.update_xaxes(tickvals=places, ticktext=names)
+    caption = "The first day's mean over the scenarios that the bids were made for, and the gain."
+    return Chart("fleets", "The gain against the number of rivals", caption, figure)
+
+
+def _scenarios(played: "pd.DataFrame") -> Chart:
+    figure = new_figure("Revenue with competitive bids", "Revenue with strategic bids")
+    totals = played.groupby(["use", "scenario"])[["competitive_revenue", "revenue"]].sum()
+    ends = [totals.competitive_revenue.min(), totals.competitive_revenue.max()]
+    figure.add_scatter(x=ends, y=ends, name="No gain", mode="lines", line={"color": GREY})
+    uses = {
+        "optimised": ("Optimised for", BLUE),
+        "test": ("Not optimised for", ORANGE),
+        "actual": ("The run's own day", GREEN),
+    }
+    for use, rows in totals.groupby("use"):
+        name, colour = uses[str(use)]
+        marker = {"color": colour, "size": 10}
+        figure.add_scatter(
+            x=rows.competitive_revenue, y=rows.revenue, name=name, mode="markers", marker=marker
+        )
+    caption = "Each point is one scenario. Its height above the line is what the bids gain in it."
+    return Chart("scenarios", "The bids in and out of sample", caption, figure)
+
+
+def _power(slots: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Power (kW)")
+    figure.add_trace(_over_time(slots, "day_ahead_kw", "Day-ahead awards", BLUE))
+    figure.add_trace(_over_time(slots, "real_time_kw", "Real-time awards", ORANGE))
+    if "residual_hz" in slots:
+        figure.add_trace(_over_time(slots, "regulation_kw", "Regulation by the operator", GREEN))
+    caption = "What each layer asked of the fleet. Positive power absorbs, and negative injects."
+    return Chart("power", "Awards and regulation", caption, figure)
+
+
+def _accounts(devices: "pd.DataFrame") -> Chart:
+    figure = new_figure("Device", "Revenue")
+    earned = devices.day_ahead_revenue + devices.real_time_revenue
+    shown = devices.loc[earned.nlargest(MOST_DEVICES).index]
+    places = list(range(len(shown)))
+    for name, amounts, colour in (
+        ("Day-ahead", shown.day_ahead_revenue, BLUE),
+        ("Real-time", shown.real_time_revenue, ORANGE),
+        ("Regulation", shown.payment, GREEN),
+        ("Undelivered awards", -shown.undelivered_charge, VERMILION),
+    ):
+        if (amounts.abs() >= 0.005).any():
+            figure.add_bar(x=places, y=amounts, name=name, marker_color=colour)
+    figure.update_layout(barmode="relative", showlegend=True)
+    figure.update_xaxes(tickvals=places, ticktext=[as_text(name) for name in shown.device])
+    caption = "Each device's account over the run."
+    if len(devices) > MOST_DEVICES:
+        caption = (
+            f"The accounts of the {MOST_DEVICES} that earned most, of {len(devices):,} devices."
+        )
+    return Chart("accounts", "Who earned what", caption, figure)
