@@ -25,7 +25,7 @@ class Outlook:
     # Stored energy above soc_min, and room below soc_max, both as seen from the grid.
     energy_kwh: Floats  # (nodes,): Σ ηd (E − E_min)
     room_kwh: Floats  # (nodes,): Σ (E_max − E) / ηc
-    # The most that Δp can be in the current slot, each way, as non-negative sums.
+    # How far Δp can go in the current slot, as non-negative sums: up injects, and down absorbs.
     up_kw: Floats  # (nodes,)
     down_kw: Floats  # (nodes,)
 

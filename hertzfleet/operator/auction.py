@@ -9,13 +9,15 @@ from hertzfleet.operator import recovery
 from hertzfleet.operator.problem import Quote, SlotProblem, relative_gap
 from hertzfleet.operator.recovery import Answer, Blend
 
-ANSWERS_KEPT = 30
 # Newton's last answer is usually exact, so blending waits until a slot has proved hard.
-FIRST_BLEND_ROUND = 40
+FIRST_BLEND_ROUND = 8
+STALLED_GAPS = 10  # blending is worth its time once the lower bound rises by less than this
 
 
 class PriceRule(Protocol):
     wants_slope: bool
+    answers_blended: int  # how many of the latest answers a blend draws on
+    blends_every: int  # rounds
 
     def propose(self, problem: SlotProblem) -> Quote: ...
 
@@ -39,11 +41,13 @@ class Auction:
         self.upper_bound = np.inf
         self.plan = recovery.resting(problem)
         self._plan_cost = np.inf
+        self._unavoidable = 0.0
         self._consider(self.plan)
         self.quote = self.best_quote = self.rule.propose(problem)
 
     def change_problem(self, problem: SlotProblem) -> None:
         """Go on with re-linearised limits. The answers so far still hold; the bounds do not."""
+        self.rule.learn(self.problem, self.quote, self._response)
         self.rule.restart()
         self._start(problem)
 
@@ -51,25 +55,29 @@ class Auction:
     def gap(self) -> float:
         return relative_gap(self.lower_bound, self.upper_bound)
 
+    def is_within(self, gap: float) -> bool:
+        """A large cost that no plan can avoid, as under `chance`, must not hide a poor plan."""
+        return relative_gap(self.lower_bound, self.upper_bound, self._unavoidable) <= gap
+
     def hear(self, response: Response) -> None:
         """Take in the answer to `quote`."""
         self._heard += 1
         bound = self.problem.lower_bound(self.quote, response)
+        has_stalled = relative_gap(self.lower_bound, bound) <= STALLED_GAPS * self.target_gap
         if bound >= self.lower_bound:
             self.lower_bound, self.best_quote = bound, self.quote
         answer = Answer(self.quote.price_per_kwh, response.regulation_kw, response.cost)
-        self._answers = [*self._answers[1 - ANSWERS_KEPT :], answer]
+        self._answers = [*self._answers[1 - self.rule.answers_blended :], answer]
         self._consider(recovery.scaled_back(self.problem, answer))
-        if self.gap > self.target_gap and self._is_blend_due():
+        is_due = self._heard >= FIRST_BLEND_ROUND and self._heard % self.rule.blends_every == 0
+        if is_due and has_stalled and not self.is_within(self.target_gap):
             self.blend_answers()
-        self.rule.learn(self.problem, self.quote, response)
+        self._response = response
 
     def advance(self) -> None:
+        """Move on to the next quote."""
+        self.rule.learn(self.problem, self.quote, self._response)
         self.quote = self.rule.propose(self.problem)
-
-    def _is_blend_due(self) -> bool:
-        every = 1 if self.rule.wants_slope else 4
-        return self._heard >= FIRST_BLEND_ROUND and self._heard % every == 0
 
     def blend_answers(self) -> None:
         answers = list(dict.fromkeys([*self.plan.answers, *self._answers]))
@@ -83,7 +91,8 @@ class Auction:
             pass
         cost = problem.plan_cost(plan.regulation_kw, plan.device_cost)
         if cost < self._plan_cost:
-            self.plan, self._plan_cost = plan, cost
+            self.plan, self._plan_cost, self.plan_terms = plan, cost, problem.cost
+            self._unavoidable = problem.slot_h * problem.cost.least_per_h
         meets_limits = problem.violation_kw(self.plan.regulation_kw) <= problem.tolerance_kw
         if meets_limits or (self._heard and problem.is_overpowered(self.best_quote)):
             self.upper_bound = self._plan_cost

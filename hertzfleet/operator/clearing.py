@@ -86,7 +86,7 @@ class Operator:
             response = total(responses)
             auction.hear(response)
             violation_kw = auction.problem.violation_kw(response.regulation_kw)
-        if is_last and auction.gap > auction.target_gap:
+        if is_last and not auction.is_within(auction.target_gap):
             auction.blend_answers()
         record = Round(
             self._rounds,
@@ -110,7 +110,9 @@ class Operator:
             plan.weights,
             auction.best_quote.price_per_kwh[:, 0],
         )
-        converged = auction.gap <= auction.target_gap
+        converged = auction.is_within(auction.target_gap)
+        if auction.plan_terms.tail:
+            auction.problem.presume(auction.plan_terms.presumed_kw)
         return self._clear(
             auction.problem, auction.best_quote, plan.regulation_kw, order, converged
         )
@@ -139,8 +141,8 @@ class Operator:
     def _move_on(self) -> bool:
         """Find the next quote, or return False if the slot is done."""
         auction, guard = self._auction, self._guard
-        is_closed = auction.gap <= auction.target_gap
-        is_check_due = is_closed or (guard.passes == 0 and auction.gap <= FIRST_AC_CHECK_GAP)
+        is_closed = auction.is_within(auction.target_gap)
+        is_check_due = is_closed or (guard.passes == 0 and auction.is_within(FIRST_AC_CHECK_GAP))
         if is_check_due and guard.relinearise(auction.plan.regulation_kw[:, 0]):
             auction.change_problem(auction.problem.with_limits(guard.limits))
         elif is_closed:
@@ -161,6 +163,9 @@ class Operator:
         if share is not None:
             order, power_kw = replace(order, keep_share=share), share * power_kw
             reason += ", curtailed"
+        total_kw = problem.total_kw(plan_kw)
+        if problem.cost.tail:
+            total_kw[1:] = problem.cost.presumed_kw
         price_per_kwh = problem.slot_price(quote)
         ids, multipliers = problem.binding_now(quote)
         return Clearing(
@@ -174,5 +179,5 @@ class Operator:
             guard.passes,
             guard.corrects_ac,
             guard.check(power_kw) if self._network.feeder else None,
-            self._policy.figures(self._situation, problem.total_kw(plan_kw)),
+            self._policy.figures(self._situation, total_kw),
         )

@@ -3,7 +3,8 @@
 Costs here are rates. Multiplying by the slot length gives money.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +13,30 @@ from hertzfleet.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
+class Tail:
+    """weight · CVaR over the samples of ‖w − sample‖₁, for a presumed profile w of later slots."""
+
+    samples_kw: Floats  # (samples, later slots)
+    level: float
+    weight_per_kwh: float
+
+    def risk_kw(self, presumed_kw: Floats) -> tuple[float, float]:
+        """The VaR, B(13), and the CVaR, B(15), of the profile's summed error."""
+        errors_kw = np.abs(presumed_kw - self.samples_kw).sum(axis=1)
+        var_kw = float(np.quantile(errors_kw, self.level, method="inverted_cdf"))
+        return var_kw, var_kw + float(np.maximum(errors_kw - var_kw, 0).mean()) / (1 - self.level)
+
+    def rate_per_h(self, presumed_kw: Floats) -> float:
+        return self.weight_per_kwh * self.risk_kw(presumed_kw)[1]
+
+
+@dataclass(frozen=True)
 class FrequencyCost:
     """constant + Σₖ weightₖ · max(signₖ · (x[slotₖ] − kneeₖ), 0), with x in kW.
 
     Any convex piecewise-linear cost of one slot's regulation that is bounded below has this form.
+    With a `tail`, its cost is added, and the knees of the later slots are its presumed profile,
+    which the operator chooses.
     """
 
     slot: Ints
@@ -23,6 +44,7 @@ class FrequencyCost:
     knee_kw: Floats
     weight_per_kwh: Floats
     constant_per_h: float = 0.0
+    tail: Tail | None = None
 
     def __add__(self, other: "FrequencyCost") -> "FrequencyCost":
         return FrequencyCost(
@@ -31,11 +53,35 @@ class FrequencyCost:
             np.concatenate([self.knee_kw, other.knee_kw]),
             np.concatenate([self.weight_per_kwh, other.weight_per_kwh]),
             self.constant_per_h + other.constant_per_h,
+            self.tail or other.tail,
         )
+
+    def presuming(self, presumed_kw: Floats) -> "FrequencyCost":
+        """The cost with the later slots' knees moved to this profile."""
+        knee_kw = np.where(self.slot > 0, presumed_kw[self.slot - 1], self.knee_kw)
+        return replace(self, knee_kw=knee_kw)
+
+    @property
+    def presumed_kw(self) -> Floats:
+        return self.knee_kw[(self.slot > 0) & (self.sign > 0)]
+
+    @cached_property
+    def fixed_per_h(self) -> float:
+        """What does not depend on x."""
+        return self.constant_per_h + (self.tail.rate_per_h(self.presumed_kw) if self.tail else 0)
+
+    @cached_property
+    def least_per_h(self) -> float:
+        """What no regulation can avoid, the tail apart. A slot's cost is lowest at a knee."""
+        beyond_kw = np.maximum(self.sign * (self.knee_kw[:, None] - self.knee_kw), 0)
+        at_knee = (beyond_kw * (self.slot[:, None] == self.slot)) @ self.weight_per_kwh
+        lowest = np.full(self.slot.max(initial=0) + 1, np.inf)
+        np.minimum.at(lowest, self.slot, at_knee)
+        return self.constant_per_h + float(lowest[np.isfinite(lowest)].sum())
 
     def rate_per_h(self, total_kw: Floats) -> float:
         beyond_kw = np.maximum(self.sign * (total_kw[self.slot] - self.knee_kw), 0)
-        return float(self.constant_per_h + self.weight_per_kwh @ beyond_kw)
+        return float(self.fixed_per_h + self.weight_per_kwh @ beyond_kw)
 
 
 def hinges(
@@ -56,6 +102,15 @@ def outside(
 ) -> FrequencyCost:
     """Σ weight · [max(low − x, 0) + max(x − high, 0)]."""
     return hinges(slot, -1, low_kw, weight_per_kwh) + hinges(slot, 1, high_kw, weight_per_kwh)
+
+
+def tail_cost(tail: Tail, weight_per_kwh: float) -> FrequencyCost:
+    """min over w of  weight · ‖x − w‖₁ + the tail's cost of w,  over all later slots."""
+    if not (weight_per_kwh > 0 and tail.weight_per_kwh > 0):
+        return hinges([], [], [], [])
+    presumed_kw = np.median(tail.samples_kw, axis=0)
+    later = np.arange(1, len(presumed_kw) + 1)
+    return replace(outside(later, presumed_kw, presumed_kw, weight_per_kwh), tail=tail)
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,11 @@ LIMITS_ADDED_PER_SLOT = 4
 COST_FLOOR = 1e-3  # gaps are relative to at least this much money
 
 
-def relative_gap(lower: float, upper: float) -> float:
+def relative_gap(lower: float, upper: float, unavoidable: float = 0.0) -> float:
+    """The bounds' difference, relative to the cost, or to the part of it that can be avoided."""
     if not (np.isfinite(lower) and np.isfinite(upper)):
         return np.inf
-    return max(upper - lower, 0.0) / max(abs(upper), COST_FLOOR)
+    return max(upper - lower, 0.0) / max(min(abs(upper), abs(upper - unavoidable)), COST_FLOOR)
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,25 @@ class SlotProblem:
         self.cost_rows = len(cost.slot)
         self.slot = cost.slot
         self.coefficients = cost.sign[:, None] * np.where(is_now[:, None], limits.delivery, 1.0)
-        self.room_kw = cost.sign * (cost.knee_kw - is_now * limits.delivery_offset_kw)
+        self.room_kw = self._cost_room_kw()
         self.weight_per_kwh = cost.weight_per_kwh
         self.limit_ids: Ints = np.empty(0, np.int64)
+
+    def _cost_room_kw(self) -> Floats:
+        cost = self.cost
+        return cost.sign * (cost.knee_kw - (cost.slot == 0) * self.limits.delivery_offset_kw)
+
+    def presume(self, presumed_kw: Floats) -> None:
+        """Choose the tail's profile. Any choice gives valid upper bounds."""
+        self.cost = self.cost.presuming(presumed_kw)
+        self.room_kw[: self.cost_rows] = self._cost_room_kw()
+
+    def presumed_in_rows(self) -> Floats:
+        """How each row's room moves with each slot of the presumed profile."""
+        later = np.flatnonzero(self.cost.slot > 0)
+        moves = np.zeros((len(self.slot), self.horizon - 1))
+        moves[later, self.cost.slot[later] - 1] = self.cost.sign[later]
+        return moves
 
     def with_limits(self, limits: Limits) -> "SlotProblem":
         """The same problem and rows, after re-linearising."""
@@ -113,11 +130,14 @@ class SlotProblem:
     def violation_kw(self, regulation_kw: Floats) -> float:
         return float(self.limits.excess_kw(regulation_kw).max())
 
-    def quote(self, multipliers: Floats) -> Quote:
+    def quote(self, multipliers: Floats, tail_bound_per_h: float = 0.0) -> Quote:
+        """With a tail, `tail_bound_per_h` is at most its cost at the presumed profile."""
         multipliers = np.clip(multipliers, 0, self.weight_per_kwh)
         price_per_kwh = np.zeros((self.horizon, self.nodes))
         np.add.at(price_per_kwh, self.slot, -multipliers[:, None] * self.coefficients)
-        own_bound_per_h = self.cost.constant_per_h - float(multipliers @ self.room_kw)
+        own_bound_per_h = (
+            self.cost.constant_per_h + tail_bound_per_h - float(multipliers @ self.room_kw)
+        )
         return Quote(multipliers, np.ascontiguousarray(price_per_kwh.T), own_bound_per_h)
 
     def slot_price(self, quote: Quote) -> float:

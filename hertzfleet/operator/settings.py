@@ -12,7 +12,8 @@ class OperatorSettings(Section):
 
     policy: str = Field(
         "chance",
-        description="How later slots are valued: `chance`, `myopic`, `perfect` or `reserve`.",
+        description="How later slots are valued: `chance`, `cvar`, `myopic`, `perfect` or "
+        "`reserve`.",
     )
     method: Literal["newton", "subgradient", "central"] = Field(
         "newton", description="How prices are found. All three solve the same problem."
@@ -32,6 +33,13 @@ class OperatorSettings(Section):
     )
     sample_bound: Literal["binomial", "chernoff"] = Field(
         "binomial", description="Number of samples: the exact A(33), or A(24) corrected."
+    )
+    cvar_weight: float = Field(
+        1, ge=0, le=1e4, description="For `cvar`: the weight of the risk, which paper B calls κ."
+    )
+    cvar_level: float = Field(0.95, gt=0, lt=1, description="For `cvar`: its confidence level.")
+    cvar_samples: int = Field(
+        200, ge=1, le=100_000, description="For `cvar`: how many windows of history it draws."
     )
     gap: float | None = Field(
         None,

@@ -19,6 +19,8 @@ class Subgradient:
     """
 
     wants_slope = False
+    answers_blended = 16
+    blends_every = 4
 
     def __init__(self, fleet: Outlook) -> None:
         self._base_slope = base_slopes(fleet)

@@ -18,6 +18,7 @@ from hertzfleet.arrays import Floats, Ints
 from hertzfleet.errors import RunError
 from hertzfleet.messages import Order, Outlook, total
 from hertzfleet.operator.clearing import Clearing, Observation, Operator
+from hertzfleet.operator.costs import Tail
 from hertzfleet.operator.problem import Quote, SlotProblem, relative_gap
 from hertzfleet.operator.rounds import Round
 from hertzfleet.sims.regulation.regulator import Regulator
@@ -33,6 +34,7 @@ class Statement:
     device_kw: cp.Expression
     node_kw: cp.Variable
     rows: cp.Constraint
+    presumed_kw: cp.Variable | None
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,27 @@ def state_problem(
     soft = len(problem.slot) if bends_limits else problem.cost_rows
     excess_kw = cp.Variable(soft + 1, nonneg=True)[:soft]  # CVXPY has no empty variables
     own_per_h = problem.cost.constant_per_h + problem.weight_per_kwh[:soft] @ excess_kw
-    rows = (
-        matrix @ cp.vec(node_kw, order="C") - sparse.eye_array(len(problem.slot), soft) @ excess_kw
-        <= problem.room_kw
-    )
+    room_kw, presumed_kw = cp.Constant(problem.room_kw), None
+    if tail := problem.cost.tail:
+        presumed_kw = cp.Variable(problem.horizon - 1)
+        room_kw += problem.presumed_in_rows() @ (presumed_kw - problem.cost.presumed_kw)
+        own_per_h += tail.weight_per_kwh * _cvar_kw(tail, presumed_kw)
+    softened_kw = sparse.eye_array(len(problem.slot), soft) @ excess_kw
+    rows = matrix @ cp.vec(node_kw, order="C") - softened_kw <= room_kw
     constraints = [rows, node_kw == to_nodes @ device_kw]
     constraints += [constraint for model in models for constraint in model.constraints]
     cost = sum(cp.sum(model.cost) for model in models) + problem.slot_h * own_per_h
-    return Statement(cp.Problem(cp.Minimize(cost), constraints), device_kw, node_kw, rows)
+    return Statement(
+        cp.Problem(cp.Minimize(cost), constraints), device_kw, node_kw, rows, presumed_kw
+    )
+
+
+def _cvar_kw(tail: Tail, presumed_kw: cp.Variable) -> cp.Expression:
+    """B(16): η + mean(max(‖w − sample‖₁ − η, 0)) / (1 − level), with η free."""
+    count = len(tail.samples_kw)
+    errors_kw = cp.sum(cp.abs(cp.outer(np.ones(count), presumed_kw) - tail.samples_kw), axis=1)
+    threshold_kw = cp.Variable()
+    return threshold_kw + cp.sum(cp.pos(errors_kw - threshold_kw)) / (count * (1 - tail.level))
 
 
 def solve_centrally(problem: SlotProblem, models: Sequence[Model], node: Ints) -> Solution:
@@ -95,6 +110,8 @@ def _solve(problem: SlotProblem, models: Sequence[Model], node: Ints) -> Solutio
         with warnings.catch_warnings():  # the gap says how accurate the solution is
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             statement.problem.unpack_results(raw, chain, inverse)
+        if statement.presumed_kw is not None:
+            problem.presume(np.asarray(statement.presumed_kw.value))
         return Solution(
             np.asarray(statement.device_kw.value),
             np.asarray(statement.node_kw.value),

@@ -1,0 +1,61 @@
+"""Policy `cvar`, from paper B: plan later slots for a presumed profile that is seldom far off."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hertzfleet.arrays import Floats
+from hertzfleet.errors import InputError
+from hertzfleet.operator import samples
+from hertzfleet.operator.costs import FrequencyCost, Tail, hinges, tail_cost
+from hertzfleet.operator.policies import History, Policy, Situation, Verdict
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Cvar(Policy):
+    """B(17): κ [Σ |presumed − x/β| + weight · CVaR(Σ |presumed − deviation|)] over later slots."""
+
+    def history_slots(self) -> int:
+        later_slots = self.horizon(0) - 1
+        return 16 * (self.settings.cvar_samples + later_slots) if later_slots else 0
+
+    def learn(self, history: History) -> None:
+        later_slots, needed = self.horizon(0) - 1, self.settings.cvar_samples
+        if not later_slots:
+            return
+        found = len(samples.window_starts(history.deviation_hz, later_slots))
+        if found < needed:
+            raise InputError(
+                f"{history.source}: too little history for operator.cvar_samples = {needed}. There "
+                f"are {found} windows of {later_slots} slots from before the run. Start later, set "
+                "frequency.history_file, or lower operator.cvar_samples."
+            )
+
+    def later_cost(self, situation: Situation) -> FrequencyCost:
+        if situation.horizon == 1:
+            return hinges([], [], [], [])
+        objective = self.objective
+        return tail_cost(
+            self._tail(situation), objective.deviation_cost_per_hz_h / objective.bias_kw_per_hz
+        )
+
+    def figures(self, situation: Situation, total_kw: Floats) -> dict[str, float]:
+        if situation.horizon == 1:
+            return {"var_hz": np.nan, "cvar_hz": np.nan}
+        var_kw, cvar_kw = self._tail(situation).risk_kw(total_kw[1:])
+        bias = self.objective.bias_kw_per_hz
+        return {"var_hz": var_kw / bias, "cvar_hz": cvar_kw / bias}
+
+    def summary(self, slots: "pd.DataFrame", excess_rate: float) -> Verdict:
+        return Verdict({"mean_var_hz": slots.var_hz.mean(), "mean_cvar_hz": slots.cvar_hz.mean()})
+
+    def _tail(self, situation: Situation) -> Tail:
+        settings, objective = self.settings, self.objective
+        windows_hz = samples.draw_windows(
+            situation.past_hz, situation.horizon - 1, settings.cvar_samples, situation.rng
+        )
+        bias = objective.bias_kw_per_hz
+        weight_per_kwh = settings.cvar_weight * objective.deviation_cost_per_hz_h / bias
+        return Tail(bias * windows_hz, settings.cvar_level, weight_per_kwh)
