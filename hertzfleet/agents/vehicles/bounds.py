@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from hertzfleet.agents.vehicles.envelope import Envelope, Tally
+from hertzfleet.agents.vehicles.ration import full_power_h
 from hertzfleet.arrays import Floats
 
 # Rounding, in a need that takes full power for the whole stay.
@@ -51,7 +52,13 @@ class Bounds:
 
 
 def sum_bounds(
-    devices: Envelope, energy_kwh: Floats, span: Span, tally: Tally, *, from_arrival: bool = False
+    devices: Envelope,
+    energy_kwh: Floats,
+    span: Span,
+    tally: Tally,
+    ration: Floats,
+    *,
+    from_arrival: bool = False,
 ) -> Bounds:
     """The bounds of devices that hold `energy_kwh` when the span starts, or when they arrive.
 
@@ -64,7 +71,9 @@ def sum_bounds(
     inflexible &= devices.steady_kw > 0
     lowest_kw = np.where(inflexible, devices.charge_kw, -devices.discharge_kw)
     origin_kwh, origin_h = (devices.initial_kwh, 0.0) if from_arrival else (energy_kwh, span.from_h)
-    paths = _sum_paths(devices, origin_kwh, float(origin_h), energy_kwh, span.energy_times_h, tally)
+    paths = _sum_paths(
+        devices, origin_kwh, float(origin_h), energy_kwh, span.energy_times_h, tally, ration
+    )
     return Bounds(
         tally.while_plugged_in(devices, lowest_kw, span.power_times_h),
         tally.while_plugged_in(devices, devices.charge_kw, span.power_times_h),
@@ -80,6 +89,7 @@ def _sum_paths(
     energy_kwh: Floats,
     times_h: Floats,
     tally: Tally,
+    ration: Floats,
 ) -> Floats:
     """e⁺ = min(E_max, E + ηc Pc t) and e⁻ = max(floor, E − Pd t/ηd), and the steady path."""
     paths = np.zeros((3, tally.nodes, len(times_h)))
@@ -87,9 +97,10 @@ def _sum_paths(
         begin_h, efficiency = max(origin_h, devices.arrival_h[i]), devices.charge_efficiency[i]
         fill_kw = efficiency * devices.charge_kw[i]
         drain_kw = devices.discharge_kw[i] / devices.discharge_efficiency[i]
+        by_departure_h = full_power_h(ration, node, devices.departure_h[i])
         for j, time_h in enumerate(times_h):
             at_h = min(max(time_h, begin_h), devices.departure_h[i])
-            in_reach = efficiency * devices.catch_up_kw[i] * (devices.departure_h[i] - at_h)
+            in_reach = fill_kw * (by_departure_h - full_power_h(ration, node, at_h))
             floor = max(devices.lowest_kwh[i], devices.need_kwh[i] - in_reach)
             highest = min(devices.highest_kwh[i], origin_kwh[i] + fill_kw * (at_h - begin_h))
             lowest = min(max(floor, origin_kwh[i] - drain_kw * (at_h - begin_h)), highest)

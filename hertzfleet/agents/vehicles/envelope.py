@@ -27,7 +27,6 @@ class Envelope(NamedTuple):
     charge_kw: Floats
     discharge_kw: Floats
     steady_kw: Floats  # meets the need if it is held through the stay
-    catch_up_kw: Floats  # the most that a device which has fallen behind may count on
     charge_efficiency: Floats
     discharge_efficiency: Floats
 
@@ -52,7 +51,6 @@ class Envelope(NamedTuple):
             fleet.charge_kw,
             fleet.discharge_kw,
             (need_kwh - initial_kwh).clip(0) / np.maximum(stored_kwh_per_kw, 1e-12),
-            fleet.charge_kw,
             fleet.charge_efficiency,
             fleet.discharge_efficiency,
         )
@@ -64,19 +62,14 @@ class Envelope(NamedTuple):
     def take(self, rows: slice | Flags | Ints) -> "Envelope":
         return Envelope(*(column[rows] for column in self))  # type: ignore[arg-type]
 
-    def slowed(self, share: Floats) -> "Envelope":
-        """Catch up at only this share, for each node, of the way from steady to full power."""
-        spare_kw = self.charge_kw - self.steady_kw
-        return self._replace(catch_up_kw=self.charge_kw - (1 - share[self.node]) * spare_kw)
-
     def plugged_in(self, from_h: float, to_h: float) -> Flags:
         """Which devices are there for some of this time."""
         return np.minimum(self.departure_h, to_h) > np.maximum(self.arrival_h, from_h)
 
     def floor_kwh(self, at_h: float | Floats) -> Floats:
-        """max(E_min, need − ηc · catch-up power · time left): below it the need is out of reach."""
+        """max(E_min, need − ηc Pc · time left): below it the need is out of reach."""
         left_h = np.maximum(self.departure_h - at_h, 0)
-        in_reach_kwh = self.charge_efficiency * self.catch_up_kw * left_h
+        in_reach_kwh = self.charge_efficiency * self.charge_kw * left_h
         return np.maximum(self.lowest_kwh, self.need_kwh - in_reach_kwh)
 
     def steady_kwh(self, at_h: float) -> Floats:

@@ -11,7 +11,6 @@ from hertzfleet.agents.vehicles.sharing import (
     RUNGS,
     Ladders,
     device_ladders,
-    even_pace_kw,
     safe_range_kw,
 )
 from hertzfleet.arrays import Floats, Ints
@@ -57,8 +56,8 @@ class _Promise:
 
 
 class PluggedDevices:
-    def __init__(self, devices: Envelope, tally: Tally) -> None:
-        self._devices, self._tally = devices, tally
+    def __init__(self, devices: Envelope, tally: Tally, ration: Floats) -> None:
+        self._devices, self._tally, self._ration = devices, tally, ration
         self._by_node = np.argsort(devices.node, kind="stable")
         self._energy_kwh = np.tile(devices.initial_kwh, (3, 1))  # now, lowest, highest
         self._metered_kwh = np.zeros((2, len(devices.node)))  # drawn, fed back
@@ -82,12 +81,14 @@ class PluggedDevices:
         """The bounds of the devices that have arrived by the span's start. Offers use these."""
         arrived = self._devices.arrival_h <= span.from_h
         energy_kwh = self._energy_kwh[0, arrived]
-        return sum_bounds(self._devices.take(arrived), energy_kwh, span, self._tally)
+        return sum_bounds(self._devices.take(arrived), energy_kwh, span, self._tally, self._ration)
 
     def true_bounds(self, span: Span, from_arrival: bool) -> Bounds:
         """The bounds with those that are yet to come, for judging offers afterwards."""
         energy_kwh = self._energy_kwh[0]
-        return sum_bounds(self._devices, energy_kwh, span, self._tally, from_arrival=from_arrival)
+        return sum_bounds(
+            self._devices, energy_kwh, span, self._tally, self._ration, from_arrival=from_arrival
+        )
 
     def shortfall_kwh(self, at_h: float) -> float:
         """What the devices that stay on would have to draw to be level with steady charging."""
@@ -102,20 +103,25 @@ class PluggedDevices:
         stays = (devices.arrival_h <= period.from_h) & (devices.departure_h >= period.to_h)
         staying, passing = order[stays[order]], np.flatnonzero(there & ~stays)
         rungs_kw = device_ladders(
-            devices.take(staying), self._energy_kwh[0, staying], period.from_h, period.to_h
+            devices.take(staying),
+            self._energy_kwh[0, staying],
+            period.from_h,
+            period.to_h,
+            self._ration,
         )
-        self._promise = _Promise(period, staying, rungs_kw, passing, *self._pace(passing, period))
+        self._promise = _Promise(
+            period, staying, rungs_kw, passing, *self._fix_powers(passing, period)
+        )
         node = devices.node[staying]
         summed_kw = np.column_stack([tally.by_node(node, rung_kw) for rung_kw in rungs_kw])
         return Ladders(summed_kw, self._promise.fixed_kw)
 
-    def _pace(self, rows: Ints, period: Period) -> tuple[Floats, Floats, Floats]:
-        """Devices that come or go charge evenly: their powers, hours and sum at each step."""
+    def _fix_powers(self, rows: Ints, period: Period) -> tuple[Floats, Floats, Floats]:
+        """Devices that come or go take only what they must: powers, hours and the sum by step."""
         devices, energy_kwh = self._devices.take(rows), self._energy_kwh[0, rows]
         from_h = np.maximum(devices.arrival_h, period.from_h)
         to_h = np.minimum(devices.departure_h, period.to_h)
-        power_kw = even_pace_kw(devices, energy_kwh, from_h)
-        power_kw = power_kw.clip(*safe_range_kw(devices, energy_kwh, from_h, to_h)).clip(0)
+        power_kw = safe_range_kw(devices, energy_kwh, from_h, to_h)[0].clip(0)
         from_step, to_step = ((at_h - period.from_h) / period.step_h for at_h in (from_h, to_h))
         fixed_kw = kernel.sum_fixed_powers(
             devices.node, power_kw, from_step, to_step, period.steps, self._tally

@@ -10,9 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hertzfleet.agents.vehicles.envelope import Envelope
+from hertzfleet.agents.vehicles.ration import prudent_floor_kwh
 from hertzfleet.arrays import Floats
 
-RUNGS = 9
+RUNGS = 11
+# The lowest rung that the signal may ask for. Only a margin takes a node below it.
+PRUDENT_RUNG = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +46,15 @@ def safe_range_kw(
     return lowest_kw, np.maximum(lowest_kw, highest_kw)
 
 
-def even_pace_kw(devices: Envelope, energy_kwh: Floats, from_h: float | Floats) -> Floats:
+def even_pace_kw(devices: Envelope, energy_kwh: Floats, from_h: float) -> Floats:
     """The constant power that meets the need exactly at departure."""
     missing_kwh = np.maximum(devices.need_kwh - energy_kwh, 0)
     return missing_kwh / devices.charge_efficiency / (devices.departure_h - from_h)
 
 
-def device_ladders(devices: Envelope, energy_kwh: Floats, from_h: float, to_h: float) -> Floats:
+def device_ladders(
+    devices: Envelope, energy_kwh: Floats, from_h: float, to_h: float, ration: Floats
+) -> Floats:
     """(rungs, devices). The order keeps as many devices as it can away from their limits.
 
     Those with most to spare discharge first, those with least time charge first, and those with
@@ -58,10 +63,12 @@ def device_ladders(devices: Envelope, energy_kwh: Floats, from_h: float, to_h: f
     """
     lowest_kw, highest_kw = safe_range_kw(devices, energy_kwh, from_h, to_h)
     pace_kw = even_pace_kw(devices, energy_kwh, from_h)
-    spare_kwh = np.maximum(energy_kwh - devices.floor_kwh(from_h + 1), 0)
+    behind_kwh = prudent_floor_kwh(devices, ration, to_h) - energy_kwh
+    prudent_kw = devices.grid_kw(behind_kwh / (to_h - from_h)).clip(lowest_kw, highest_kw)
+    spare_kwh = np.maximum(energy_kwh - prudent_floor_kwh(devices, ration, from_h + 1), 0)
     room_kwh = (devices.highest_kwh - energy_kwh) / devices.charge_efficiency
     rungs_kw = [
-        lowest_kw,
+        prudent_kw,
         -spare_kwh / 3,  # over three hours
         np.zeros(len(energy_kwh)),
         np.maximum(pace_kw - devices.charge_kw / 2, 0),
@@ -71,7 +78,8 @@ def device_ladders(devices: Envelope, energy_kwh: Floats, from_h: float, to_h: f
         np.maximum(pace_kw, room_kwh),  # over one
         highest_kw,
     ]
-    return np.clip(rungs_kw, lowest_kw, highest_kw)
+    resting_kw = np.clip(0, lowest_kw, prudent_kw)
+    return np.vstack([lowest_kw, resting_kw, np.clip(rungs_kw, prudent_kw, highest_kw)])
 
 
 def choose_levels(
@@ -82,7 +90,8 @@ def choose_levels(
     A node passes its margin only if its lowest rung does: drivers' needs come first.
     """
     own_kw = ladders.rungs_kw[:, :, None] + ladders.fixed_kw[:, None, :]
-    allowed_kw = own_kw.clip(lowest_kw[:, None, None], highest_kw[:, None, None])
+    allowed_kw = np.maximum(own_kw, own_kw[:, [PRUDENT_RUNG]])
+    allowed_kw = allowed_kw.clip(lowest_kw[:, None, None], highest_kw[:, None, None])
     allowed_kw = allowed_kw.clip(own_kw[:, :1], own_kw[:, -1:])
     level = _level_of(allowed_kw.sum(axis=0, keepdims=True), target_kw[None, :])[0]
     rung, steps = np.minimum(level.astype(np.int64), RUNGS - 2), np.arange(len(level))

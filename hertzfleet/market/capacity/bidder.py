@@ -6,6 +6,7 @@ import numpy as np
 
 from hertzfleet.agents.vehicles.bounds import Bounds, Span, sum_bounds
 from hertzfleet.agents.vehicles.envelope import Envelope, Tally
+from hertzfleet.arrays import Floats
 from hertzfleet.market.capacity.chance import Caution, Risks
 from hertzfleet.market.capacity.day_ahead import plan_day
 from hertzfleet.market.capacity.expected import DAY_H, Knowledge
@@ -44,8 +45,7 @@ class Bidder:
         first = DAY_H * day
         span = Span(first, min(DAY_H, len(self._knowledge.prices.energy) - first))
         scenarios = [
-            sum_bounds(devices, devices.steady_kwh(first), span, self._tally)
-            for devices in self._fleets(day)
+            self._bounds(devices, devices.steady_kwh(first), span) for devices in self._fleets(day)
         ]
         outlook = self._outlook(first, self._forecast(scenarios, span))
         return plan_day(outlook, worst_case=self._caution.worst_case)
@@ -60,7 +60,7 @@ class Bidder:
         scenarios = []
         for devices in self._fleets(hour // DAY_H):
             coming = devices.take(devices.arrival_h > span.from_h)
-            scenarios.append(known + sum_bounds(coming, coming.initial_kwh, span, self._tally))
+            scenarios.append(known + self._bounds(coming, coming.initial_kwh, span))
         fleet, history = self._forecast(scenarios, span), self._knowledge.history
         stored_before = np.zeros(1)
         if under_way is not None:
@@ -77,9 +77,11 @@ class Bidder:
 
     def _fleets(self, day: int) -> list[Envelope]:
         if day not in self._fleets_by_day:
-            fleets, share = self._knowledge.devices.on_day(day), self._knowledge.catch_up_share
-            self._fleets_by_day = {day: [devices.slowed(share) for devices in fleets]}
+            self._fleets_by_day = {day: self._knowledge.devices.on_day(day)}
         return self._fleets_by_day[day]
+
+    def _bounds(self, devices: Envelope, energy_kwh: Floats, span: Span) -> Bounds:
+        return sum_bounds(devices, energy_kwh, span, self._tally, self._knowledge.ration)
 
     def _forecast(self, scenarios: list[Bounds], span: Span) -> FleetForecast:
         margins, efficiencies = self._knowledge.margins, self._knowledge.efficiencies

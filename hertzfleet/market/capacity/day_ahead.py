@@ -15,6 +15,8 @@ MIP_GAP = 1e-3
 SEARCH_ABOVE_GAP = 1e-2
 # Nodes, not seconds, end a hard search: the result must not depend on the machine's speed.
 MOST_NODES = 50
+STILL_WIDE = 0.9  # of the widest that the energy bounds are apart
+HIGHS_FEASIBLE = 2
 LEAST_PROFIT = 0.1  # in normalised units
 
 
@@ -29,9 +31,7 @@ def plan_day(outlook: Outlook, *, worst_case: bool = False) -> DayPlan:
     day = plan_hours(baseline, offers, 0.0, outlook)
     constraints = day.constraints
     if worst_case:
-        firm = cp.Variable(hours, nonneg=True)
-        constraints += [offers <= in_each_scenario(firm, outlook)]
-        constraints += _survives_any_signal(baseline, firm, outlook)
+        constraints += _worst_case_limits(baseline, offers, outlook)
     premium = (outlook.prices.energy - outlook.prices.real_time) @ baseline
     objective = cp.Maximize(day.profit - premium)
 
@@ -55,31 +55,37 @@ def plan_day(outlook: Outlook, *, worst_case: bool = False) -> DayPlan:
     return DayPlan(*best, _gap(profit, bound))
 
 
-def _survives_any_signal(
-    baseline: cp.Expression, offer: cp.Expression, outlook: Outlook
+def _worst_case_limits(
+    baseline: cp.Expression, offers: cp.Expression, outlook: Outlook
 ) -> list[cp.Constraint]:
     """p⁻ ≤ P ∓ R ≤ p⁺ and e⁻ ≤ Σ stored(P ∓ R) ≤ e⁺, in the worst scenario of the fleet.
 
-    The signal may sit at either end all day, and the baseline may not answer it. Only the hours
-    with an offer must hold, since the baseline is free to make good in the others.
+    The signal may sit at either end all day, and the baseline may not answer it. All offers so far
+    must then fit between e⁻ and e⁺, so they stop when those close in, and the baseline makes good.
     """
     fleet, terms = outlook.fleet, outlook.terms
-    offering = cp.Variable(fleet.hours, boolean=True)
-    idle = 1 - offering
-    least, most = baseline - offer, baseline + offer
+    lowest, highest = fleet.lowest_kw.max(axis=(0, 2)), fleet.highest_kw.min(axis=(0, 2))
+    floor, ceiling = fleet.lowest_kwh.max(axis=0), fleet.highest_kwh.min(axis=0)
+    width = np.where(highest > lowest, ceiling - floor, 0)
+    if width.max() <= 0:
+        return [offers == 0]
+    last = np.flatnonzero(width >= STILL_WIDE * width.max())[-1]
+    offering = (width > 0) & (np.arange(fleet.hours) <= last)
+
+    firm = cp.Variable(fleet.hours, bounds=[0, 1.0 * offering])
+    least, most = baseline - firm, baseline + firm
     drained = cp.minimum(terms.charge_efficiency * least, least / terms.discharge_efficiency)
-    # |P| ≤ 1 and R ≤ 1 in normalised units, which bounds what an idle hour can need.
-    slack = np.arange(1, fleet.hours + 1) * 3 / terms.discharge_efficiency
-    slack += np.maximum(np.abs(fleet.lowest_kwh), np.abs(fleet.highest_kwh)).max(axis=0)
-    return [
-        offer <= offering,
-        cp.abs(baseline) <= 1,
-        least >= fleet.lowest_kw.max(axis=(0, 2)) - 2 * idle,
-        most <= fleet.highest_kw.min(axis=(0, 2)) + 2 * idle,
-        cp.cumsum(drained) >= fleet.lowest_kwh.max(axis=0) - cp.multiply(slack, idle),
-        cp.cumsum(terms.charge_efficiency * most)
-        <= fleet.highest_kwh.min(axis=0) + cp.multiply(slack, idle),
+    limits = [
+        least[offering] >= lowest[offering],
+        most[offering] <= highest[offering],
+        cp.cumsum(drained)[offering] >= floor[offering],
+        cp.cumsum(terms.charge_efficiency * most)[offering] <= ceiling[offering],
     ]
+    try:
+        _solve(cp.Maximize(0), limits)
+    except RunError:  # the scenarios differ so much that no baseline suits them all
+        return [offers == 0]
+    return [*limits, offers <= in_each_scenario(firm, outlook)]
 
 
 def _solve(objective: cp.Maximize, constraints: list[cp.Constraint]) -> tuple[float, float]:
@@ -88,11 +94,16 @@ def _solve(objective: cp.Maximize, constraints: list[cp.Constraint]) -> tuple[fl
     with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the gap is reported
         problem.solve(solver=cp.HIGHS, mip_rel_gap=MIP_GAP, mip_max_nodes=MOST_NODES)
-    if problem.status not in cp.settings.SOLUTION_PRESENT or not np.isfinite(problem.value):
+    if problem.status not in cp.settings.SOLUTION_PRESENT or not _is_feasible(problem):
         raise RunError(f"The day-ahead program could not be solved: {problem.status}.")
     info = problem.solver_stats.extra_stats
     unproven = info.objective_function_value - info.mip_dual_bound
     return problem.value, problem.value + (unproven if problem.is_mixed_integer() else 0.0)
+
+
+def _is_feasible(problem: cp.Problem) -> bool:
+    """A search that stops at its limit hands back numbers even if it has found no plan."""
+    return problem.solver_stats.extra_stats.primal_solution_status == HIGHS_FEASIBLE
 
 
 def _gap(profit: float, bound: float) -> float:

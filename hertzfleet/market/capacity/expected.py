@@ -41,4 +41,4 @@ class Knowledge:
     devices: ExpectedDevices
     efficiencies: tuple[float, float]
     margins: Margins
-    catch_up_share: Floats
+    ration: Floats

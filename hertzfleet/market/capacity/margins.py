@@ -7,7 +7,8 @@ import numpy as np
 
 from hertzfleet.agents.vehicles.bounds import Bounds, Span
 from hertzfleet.agents.vehicles.envelope import Envelope, Tally
-from hertzfleet.arrays import Floats
+from hertzfleet.agents.vehicles.ration import ration_of
+from hertzfleet.arrays import Flags, Floats
 from hertzfleet.network.grid import Grid
 
 AC_HALVINGS = 10
@@ -21,10 +22,12 @@ class Margins:
 
     lowest_kw: Floats
     highest_kw: Floats
+    is_limited: Flags  # where the feeder, and not the node's own chargers, sets the highest
 
     @classmethod
     def unlimited(cls, nodes: int, hours: int) -> "Margins":
-        return cls(np.full((nodes, hours), -np.inf), np.full((nodes, hours), np.inf))
+        endless_kw = np.full((nodes, hours), np.inf)
+        return cls(-endless_kw, endless_kw, np.zeros((nodes, hours), dtype=bool))
 
     def confine(self, bounds: Bounds, span: Span, efficiencies: tuple[float, float]) -> Bounds:
         """The fleet's bounds, once each node's power and paths keep to its margins."""
@@ -42,29 +45,24 @@ class Margins:
         )
         fastest = filled + np.minimum.accumulate(bounds.highest_kwh - filled, axis=1).clip(max=0)
         slowest = drained + np.maximum.accumulate(bounds.lowest_kwh - drained, axis=1).clip(0)
-        # What is needed later must be started in time, and needs come before margins.
+        # What is needed later must be started in time.
         in_time = filled + np.maximum.accumulate((slowest - filled)[:, ::-1], axis=1)[:, ::-1]
-        fastest = np.maximum(fastest, slowest)
         slowest = np.minimum(in_time, fastest)
         steady = bounds.steady_kwh.clip(slowest, fastest)
         return Bounds(least_kw, most_kw, slowest, fastest, steady).summed()
 
-    def catch_up_share(self, fleets: Sequence[Envelope], span: Span, tally: Tally) -> Floats:
-        """For each node, the largest λ for which steady + λ (full − steady) power always fits.
-
-        Devices that count on no more than that never force their node past its margin.
-        """
-        hours = slice(round(span.from_h), round(span.from_h) + span.hours)
-        margin_kw = self.highest_kw[:, hours].repeat(span.power_samples, 1)
-        share = np.ones(tally.nodes)
-        for devices in fleets:
-            steady_kw, full_kw = (
-                tally.while_plugged_in(devices, power_kw, span.power_times_h)
-                for power_kw in (devices.steady_kw, devices.charge_kw)
-            )
-            fits = (margin_kw - steady_kw) / np.maximum(full_kw - steady_kw, 1e-9)
-            share = np.minimum(share, np.where(full_kw > margin_kw, fits, 1).min(axis=1))
-        return share.clip(0)
+    def ration(self, fleets: Sequence[Envelope], tally: Tally) -> Floats:
+        """Each node's margin over the ratings that are plugged in then on a day like these."""
+        hours = self.highest_kw.shape[1]
+        day = Span(0, min(24, hours))
+        plugged_kw = np.mean(
+            [tally.while_plugged_in(each, each.charge_kw, day.power_times_h) for each in fleets], 0
+        )
+        plugged_kw = plugged_kw.reshape(tally.nodes, day.hours, -1).max(axis=2)
+        plugged_kw = plugged_kw[:, np.arange(hours) % day.hours]
+        is_tight = (plugged_kw > self.highest_kw) & self.is_limited
+        share = np.divide(self.highest_kw, plugged_kw, out=np.ones(is_tight.shape), where=is_tight)
+        return ration_of(share)
 
 
 def feeder_margins(
@@ -87,7 +85,7 @@ def feeder_margins(
         for side, corner_kw in enumerate(shares * [charge_kw, -discharge_kw]):
             margins_kw[side, :, column] = corner_kw * _share_within_ac(grid, scale, corner_kw)
     highest_kw, lowest_kw = margins_kw[:, :, hour_of.reshape(hours)]
-    return Margins(lowest_kw, highest_kw)
+    return Margins(lowest_kw, highest_kw, highest_kw < charge_kw[:, None])
 
 
 def _fill_evenly(use: Floats, room: Floats) -> Floats:

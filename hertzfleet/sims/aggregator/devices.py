@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hertzfleet.agents.fleet import Fleet
-from hertzfleet.agents.fleet_files import _generated_buses, _not_on, load_fleet
+from hertzfleet.agents.fleet_files import load_fleet, not_on_feeder, vehicle_source
 from hertzfleet.agents.vehicles.envelope import Envelope
 from hertzfleet.agents.vehicles.settings import DailyLoad
-from hertzfleet.agents.vehicles.sources import VehicleSource, load_as_fleet
+from hertzfleet.agents.vehicles.sources import load_as_fleet
 from hertzfleet.agents.vehicles.visits import join_fleets
 from hertzfleet.errors import Faults, InputError
 from hertzfleet.market.capacity.expected import ExpectedDevices
@@ -31,8 +31,7 @@ def read_devices(scenario: AggregatorScenario, feeder: Feeder | None) -> Devices
     known: list[Fleet] = []
     if settings.vehicles:
         with faults.collect():
-            buses = tuple(_generated_buses(settings, feeder, check_buses))
-            source = VehicleSource(settings.vehicles, time, seed, buses)
+            source = vehicle_source(settings, time, seed, feeder, check_buses)
             coming.append(source.fleet())
     if settings.file or settings.count:
         with faults.collect():
@@ -63,7 +62,7 @@ def _bus_of(load: DailyLoad, feeder: Feeder | None) -> str:
         return ""
     index = feeder.bus_index(load.bus or "")
     if index is None:
-        raise InputError(f"aggregator.loads ({load.name}): {_not_on(feeder, load.bus or '')}")
+        raise InputError(f"aggregator.loads ({load.name}): {not_on_feeder(feeder, load.bus or '')}")
     return feeder.buses[index]
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from hertzfleet.agents.fleet import Fleet
 from hertzfleet.agents.vehicles.bounds import Span
 from hertzfleet.agents.vehicles.envelope import Envelope, Tally
+from hertzfleet.agents.vehicles.ration import ration_of
 from hertzfleet.arrays import Floats
 from hertzfleet.data.series import load_for_run
 from hertzfleet.errors import Faults
-from hertzfleet.market.capacity.expected import DAY_H, ExpectedDevices, Knowledge
+from hertzfleet.market.capacity.expected import Knowledge
 from hertzfleet.market.capacity.margins import Margins, feeder_margins
 from hertzfleet.market.capacity.prices import Prices, prices_and_forecasts
 from hertzfleet.market.capacity.record import signal_for_run
@@ -55,17 +56,19 @@ def read_inputs(scenario: AggregatorScenario) -> Inputs:
     fleet, nodes = owned.fleet, len(owned.fleet.node_buses)
     devices = Envelope.of(fleet)
     tally = Tally.of(devices, nodes)
-    grid, margins, share = None, Margins.unlimited(nodes, time.slots), np.ones(nodes)
+    grid, margins = None, Margins.unlimited(nodes, time.slots)
+    ration = ration_of(np.ones((nodes, 1)))
     if feeder:
         grid = Grid(feeder, [feeder.bus_index(b) or 0 for b in fleet.node_buses], scenario.network)
-        margins, share = _fit_to_feeder(grid, load.scale, devices, owned.expected, tally)
+        margins = feeder_margins(grid, load.scale, *_installed_kw(devices, tally, time.slots))
+        ration = margins.ration(owned.expected.on_day(0), tally)
     knowledge = Knowledge(
-        record.history, forecast, owned.expected, owned.efficiencies, margins, share
+        record.history, forecast, owned.expected, owned.efficiencies, margins, ration
     )
     notes = [*_site_notes(scenario, feeder), *load.notes, *owned.notes, *record.notes, *price_notes]
     return Inputs(
         fleet=fleet,
-        devices=devices.slowed(share),
+        devices=devices,
         tally=tally,
         signal=record.signal,
         prices=prices,
@@ -77,21 +80,16 @@ def read_inputs(scenario: AggregatorScenario) -> Inputs:
     )
 
 
-def _fit_to_feeder(
-    grid: Grid, load_scale: Floats, devices: Envelope, expected: ExpectedDevices, tally: Tally
-) -> tuple[Margins, Floats]:
-    """Each node's margins, and the catch-up power that they leave its devices."""
-    hours = len(load_scale)
-    times_h = Span(0, hours, power_samples=60).power_times_h
-    # The most that is ever plugged in at once stands for a bus's installed chargers.
-    charge_kw, discharge_kw = (
-        tally.while_plugged_in(devices, rating_kw, times_h).max(axis=1)
-        for rating_kw in (devices.charge_kw, devices.discharge_kw)
+def _installed_kw(devices: Envelope, tally: Tally, hours: int) -> list[Floats]:
+    """Each node's chargers, each way: the most that is plugged in during any one minute."""
+    widened = devices._replace(
+        arrival_h=devices.arrival_h - 1 / 120, departure_h=devices.departure_h + 1 / 120
     )
-    margins = feeder_margins(grid, load_scale, charge_kw, discharge_kw)
-    first_day = Span(0, min(DAY_H, hours))
-    share = margins.catch_up_share(expected.on_day(0), first_day, tally)
-    return margins, np.where((charge_kw <= margins.highest_kw.T).all(axis=0), 1.0, share)
+    minutes_h = Span(0, hours, power_samples=60).power_times_h
+    return [
+        tally.while_plugged_in(widened, rating_kw, minutes_h).max(axis=1)
+        for rating_kw in (devices.charge_kw, devices.discharge_kw)
+    ]
 
 
 def _site_notes(scenario: AggregatorScenario, feeder: Feeder | None) -> list[str]:

@@ -1,11 +1,8 @@
 """The scenario of the aggregator study."""
 
-from typing import Self
-
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from hertzfleet.agents.settings import FleetSettings
-from hertzfleet.agents.vehicles.settings import VehicleSettings
 from hertzfleet.data.sources import LoadSource
 from hertzfleet.market.capacity.settings import AggregatorSettings, MarketPrices, SignalSettings
 from hertzfleet.network.settings import NetworkSettings
@@ -29,21 +26,11 @@ class HourlyTime(TimeSettings):
         return minutes
 
 
-class VehicleFleetSettings(FleetSettings):
-    """The devices."""
-
-    vehicles: VehicleSettings | None = None
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:  # type: ignore[override]
-        return self
-
-
 class AggregatorScenario(Scenario):
     time: HourlyTime
     network: NetworkSettings | None = None
     load: LoadSource | None = None
-    fleet: VehicleFleetSettings
+    fleet: FleetSettings
     signal: SignalSettings = SignalSettings()
     prices: MarketPrices = MarketPrices()
     aggregator: AggregatorSettings = AggregatorSettings()

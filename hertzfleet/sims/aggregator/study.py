@@ -69,7 +69,7 @@ class AggregatorStudy(Study):
             backend,
             deal(len(inputs.fleet), actors, backend.cpus),
             PluggedDevices,
-            lambda share: (inputs.devices.take(share), inputs.tally),
+            lambda share: (inputs.devices.take(share), inputs.tally, inputs.knowledge.ration),
         )
         self._bidder = backend.spawn(
             "aggregator", Bidder, scenario.aggregator, inputs.knowledge, inputs.tally, scenario.seed

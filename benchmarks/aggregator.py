@@ -1,0 +1,112 @@
+"""The aggregator study: its replay kernel against NumPy, and a whole day at two fleet sizes.
+
+The kernel and the NumPy loop step the same plugged-in cars through the same five minutes of a
+2-second signal, and must agree. Each day is a fresh `hertzfleet run`, from start to exit, with
+its offers. Memory is the peak resident size of all its processes, with shared pages counted once.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+
+import numpy as np
+import psutil
+
+from hertzfleet.agents.vehicles.envelope import Envelope, Tally
+from hertzfleet.agents.vehicles.kernel import follow_levels
+from hertzfleet.agents.vehicles.ration import ration_of
+from hertzfleet.agents.vehicles.settings import VehicleSettings
+from hertzfleet.agents.vehicles.sharing import RUNGS, device_ladders
+from hertzfleet.agents.vehicles.sources import VehicleSource
+from hertzfleet.settings import TimeSettings
+
+STEPS, PERIOD_H, REPEATS = 150, 1 / 12, 15
+NIGHT = TimeSettings(start="2025-07-15T02:30:00Z", slots=1)
+
+
+def numpy_loop(rungs_kw, _, levels, kwh_per_kw, energy_kwh, tally):
+    now, lowest, highest = energy_kwh
+    rises_kw, power_kw = np.diff(rungs_kw, axis=0), np.empty(levels.shape)
+    for step, level in enumerate(levels[0]):
+        rung = min(int(level), RUNGS - 2)
+        power = rungs_kw[rung] + (level - rung) * rises_kw[rung]
+        now += np.minimum(power * kwh_per_kw[0], power * kwh_per_kw[1])
+        np.minimum(lowest, now, out=lowest)
+        np.maximum(highest, now, out=highest)
+        power_kw[0, step] = np.rint(power * tally.per_unit).sum() / tally.per_unit
+    return power_kw
+
+
+def kernel_row(cars):
+    devices = Envelope.of(VehicleSource(VehicleSettings(count=cars), NIGHT, seed=1).fleet())
+    rungs_kw = device_ladders(devices, devices.initial_kwh, 0, PERIOD_H, ration_of(np.ones((1, 1))))
+    levels = np.random.default_rng(1).uniform(0, RUNGS - 1, (1, STEPS))
+    efficiencies = np.array([devices.charge_efficiency, 1 / devices.discharge_efficiency])
+    given = rungs_kw, np.array([0, cars]), levels, PERIOD_H / STEPS * efficiencies
+    tally, best_s, answers = Tally.of(devices, 1), {}, {}
+    for _ in range(REPEATS):
+        for replay in (numpy_loop, follow_levels):
+            energy_kwh = np.tile(devices.initial_kwh, (3, 1))
+            started = time.process_time()
+            answers[replay] = replay(*given, energy_kwh, tally), energy_kwh
+            best_s[replay] = min(best_s.get(replay, np.inf), time.process_time() - started)
+    for theirs, ours in zip(*answers.values(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    slow, fast = (1e9 * seconds / cars / STEPS for seconds in best_s.values())
+    return f"| {cars:,} | {slow:.2f} | {fast:.2f} | {slow / fast:.1f}× |"
+
+
+def memory_bytes(process):
+    total = 0
+    with suppress(psutil.Error):
+        for each in [process, *process.children(recursive=True)]:
+            with suppress(psutil.Error):
+                usage = each.memory_full_info()
+                total += getattr(usage, "pss", usage.rss)
+    return total
+
+
+def run_day(cars, hours, backend):
+    keys = [f"fleet.vehicles.count={cars}", f"time.slots={hours}", "signal.imitate=pjm"]
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
+        command = [sys.executable, "-m", "hertzfleet", "run", "aggregator", "--json"]
+        command += ["--backend", backend, "--out", folder, *(f"--set={key}" for key in keys)]
+        started, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=log)
+        while process.poll() is None:
+            peak = max(peak, memory_bytes(process))
+            time.sleep(0.5)
+        seconds = time.perf_counter() - started
+        if process.returncode:
+            log.seek(0)
+            sys.exit(log.read().decode())
+        return seconds, peak, json.load(process.stdout)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, as a smoke test")
+    parser.add_argument("--backend", choices=["ray", "inline"], help="default: ray, unless quick")
+    options = parser.parse_args()
+    sizes, hours = ((500, 5000), 2) if options.quick else ((5000, 50_000), 24)
+    backend = options.backend or ("inline" if options.quick else "ray")
+
+    print("| Cars | NumPy, ns a car and step | Kernel | Ratio |\n|--:|--:|--:|--:|")
+    for cars in sizes:
+        print(kernel_row(cars), flush=True)
+    print(f"\n| Cars, {hours} h, {backend} | Seconds | Against the first | Peak GB | Score |")
+    print("|--:|--:|--:|--:|--:|")
+    first_s = None
+    for cars in sizes:
+        seconds, peak, summary = run_day(cars, hours, backend)
+        first_s = first_s or seconds
+        figures = f"{seconds:.1f} | {seconds / first_s:.2f}× | {peak / 1e9:.2f}"
+        print(f"| {cars:,} | {figures} | {summary['score']:.1%} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

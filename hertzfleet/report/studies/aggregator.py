@@ -1,0 +1,195 @@
+"""The answer and the plots of an aggregator's run. Money is in the currency of the prices."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import plotly.graph_objects as go
+
+from hertzfleet.report.charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    SKY,
+    VERMILION,
+    Answer,
+    Chart,
+    as_text,
+    new_figure,
+)
+from hertzfleet.sims.runs import Run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_BUSES = 30
+MOST_POINTS = 1800
+TIME = "Time (UTC)"
+HOUR = np.timedelta64(1, "h")
+CONSTRAINTS = {
+    "max_power": "Most power",
+    "min_power": "Least power",
+    "max_energy": "Most energy",
+    "min_energy": "Least energy",
+}
+
+
+def answer(run: Run) -> Answer:
+    summary = run.summary
+    revenue, steady = summary["revenue"], summary["steady_charging_cost"]
+    figures = {"Offered": f"{summary['offer_kwh']:,.0f} kWh"}
+    if summary["offered_hours"]:
+        opening = (
+            f"The fleet offered {summary['offer_kwh']:,.0f} kWh of capacity and scored "
+            f"{summary['score']:.1%}; summed bounds alone suggest {summary['aggregate_score']:.1%}."
+        )
+        figures["Score"] = f"{summary['score']:.1%}"
+    else:
+        opening = "The fleet offered no capacity."
+    unmet_kwh = summary["unmet_departure_kwh"]
+    sentences = [
+        opening,
+        f"After energy and wear its revenue is {revenue:z,.2f}, against {-steady:z,.2f} for steady "
+        "charging with no offers.",
+        f"Vehicles left {unmet_kwh:,.3g} kWh short." if unmet_kwh else "No vehicle left short.",
+    ]
+    figures["Revenue"] = f"{revenue:z,.2f}"
+    figures["Gain over steady charging"] = f"{revenue + steady:z,.2f}"
+    return Answer(" ".join(sentences), figures)
+
+
+def charts(run: Run) -> list[Chart]:
+    return list(_charts(run)) if "hours" in run.tables else []
+
+
+def _charts(run: Run) -> Iterator[Chart]:
+    hours = run.table("hours")
+    yield _offers(hours)
+    yield _baselines(hours)
+    if len(offered := hours[hours.offer_kw > 0]):
+        yield _scores(offered)
+        yield _violations(offered, run.summary.get("risk"))
+        if "steps" in run.tables:
+            yield from _worst_hour(offered, run.table("steps"))
+    yield _money(hours)
+    if "margins" in run.tables:
+        yield _margins(run.table("margins"))
+
+
+def _hourly(
+    hours: "pd.DataFrame", column: str, name: str, colour: str, **style: object
+) -> go.Scatter:
+    """A value that holds through each hour."""
+    time = [*hours.time, hours.time.iloc[-1] + HOUR]
+    values = [*hours[column], hours[column].iloc[-1]]
+    line = {"shape": "hv", "color": colour, **style}
+    return go.Scatter(x=time, y=values, name=name, mode="lines", line=line)
+
+
+def _offers(hours: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Capacity (kW)")
+    figure.add_trace(_hourly(hours, "day_ahead_offer_kw", "Day-ahead offer", ORANGE, dash="dash"))
+    figure.add_trace(_hourly(hours, "offer_kw", "Final offer", BLUE))
+    figure.add_trace(_hourly(hours, "max_power_kw", "Chargers in use", GREY, dash="dot"))
+    caption = (
+        "The day-ahead offer is the highest of any scenario, since it can be lowered for free "
+        "until an hour before. Only the final offer is paid and scored."
+    )
+    return Chart("offers", "Capacity offered", caption, figure)
+
+
+def _baselines(hours: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Power (kW, charging is positive)")
+    figure.add_trace(_hourly(hours, "day_ahead_baseline_kw", "Day-ahead", ORANGE, dash="dash"))
+    figure.add_trace(_hourly(hours, "baseline_kw", "Final baseline", BLUE))
+    figure.add_trace(_hourly(hours, "power_kw", "Metered", GREEN))
+    caption = "The signal moves the fleet away from its baseline. Later baselines make that good."
+    return Chart("baselines", "Baseline and metered power", caption, figure)
+
+
+def _scores(offered: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Score")
+    for column, name, marker in (
+        (
+            "aggregate_score",
+            "Summed bounds",
+            {"color": ORANGE, "symbol": "circle-open", "size": 11},
+        ),
+        ("score", "Vehicle by vehicle", {"color": BLUE, "size": 7}),
+    ):
+        figure.add_scatter(
+            x=offered.time, y=offered[column], name=name, mode="markers", marker=marker
+        )
+    figure.update_yaxes(tickformat=".0%", range=[-0.03, 1.05])
+    caption = (
+        "Each hour on offer is replayed twice from the same state. The gap is what treating the "
+        "fleet as one battery overstates."
+    )
+    return Chart("scores", "Score in each hour", caption, figure)
+
+
+def _violations(offered: "pd.DataFrame", risk: float | None) -> Chart:
+    figure = new_figure("Constraint", "Violation rate")
+    rates = [offered[f"{name}_violation"].mean() for name in CONSTRAINTS]
+    figure.add_bar(x=list(CONSTRAINTS.values()), y=rates, texttemplate="%{y:.1%}")
+    figure.update_traces(textposition="outside", marker_color=BLUE)
+    if risk is not None:
+        figure.add_hline(risk, line={"color": VERMILION, "dash": "dash"}, opacity=1, line_width=2)
+        figure.add_annotation(
+            x=1, xref="paper", y=risk, yanchor="bottom", text=f"ε = {risk:g}", showarrow=False
+        )
+    figure.update_yaxes(tickformat=".0%", range=[0, 1.25 * max(*rates, risk or 0, 0.04)])
+    caption = (
+        f"Over the {len(offered)} hours on offer, whose signal the offers never saw. Power counts "
+        "steps, and energy counts hours. Only the chance-constrained strategies promise ε."
+    )
+    return Chart("violations", "How often each constraint was violated", caption, figure)
+
+
+def _worst_hour(offered: "pd.DataFrame", steps: "pd.DataFrame") -> Iterator[Chart]:
+    recorded = offered[offered.time.isin(steps.time)]
+    if not len(recorded):
+        return
+    start = recorded.time[(recorded.offer_kw * (1 + 1e-6 - recorded.score)).idxmax()]
+    steps = steps[(steps.time >= start) & (steps.time < start + HOUR)]
+    steps = steps.iloc[:: -(-len(steps) // MOST_POINTS)]
+    figure = new_figure(TIME, "Power (kW, charging is positive)")
+    for column, name, line in (
+        ("target_kw", "Asked for", {"color": GREY, "width": 1}),
+        ("aggregate_power_kw", "Summed bounds", {"color": ORANGE, "width": 3}),
+        ("power_kw", "Vehicle by vehicle", {"color": BLUE, "width": 1.5}),
+    ):
+        figure.add_scatter(x=steps.time, y=steps[column], name=name, mode="lines", line=line)
+    caption = (
+        "The hour that lost most offer to its score. Where the lines part, the fleet fell short."
+    )
+    yield Chart("tracking", "Following the signal", caption, figure)
+
+
+def _money(hours: "pd.DataFrame") -> Chart:
+    figure = new_figure(TIME, "Money in the hour")
+    for values, name, colour in (
+        (hours.regulation_revenue, "Regulation pay", GREEN),
+        (-hours.energy_cost - hours.closing_cost, "Energy", SKY),
+        (-hours.degradation_cost, "Wear", VERMILION),
+    ):
+        figure.add_bar(x=hours.time, y=values, name=name, marker_color=colour, offset=0)
+    figure.add_trace(_hourly(hours, "revenue", "Revenue", "black", width=1.5))
+    figure.update_layout(barmode="relative", bargap=0.05)
+    caption = "Income is above the axis and costs are below. Energy includes what drivers need."
+    return Chart("money", "Revenue and costs", caption, figure)
+
+
+def _margins(margins: "pd.DataFrame") -> Chart:
+    tightest = margins.loc[margins.groupby("bus", sort=False).max_power_kw.idxmax()]
+    tightest = tightest.nlargest(MOST_BUSES, "max_power_kw").sort_index()
+    buses, figure = tightest.bus.map(as_text), new_figure("Bus", "Power (kW)")
+    figure.add_bar(x=buses, y=tightest.max_power_kw, name="Highest draw", marker_color=BLUE)
+    marker = {"symbol": "line-ew-open", "size": 16, "color": VERMILION, "line_width": 2}
+    figure.add_scatter(
+        x=buses, y=tightest.max_margin_kw, name="Margin then", mode="markers", marker=marker
+    )
+    figure.update_xaxes(type="category", categoryorder="category ascending")
+    caption = f"Each bus's highest step, and its margin in that hour; at most {MOST_BUSES} buses."
+    return Chart("margins", "Buses against their margins", caption, figure)
