@@ -39,7 +39,7 @@ class Activation:
 def response(deviation_hz: Floats, deadband_hz: float, full_activation_hz: float) -> Floats:
     """r/rm, D(10), positive when charging: that is, when the frequency is high."""
     is_outside = np.abs(deviation_hz) > deadband_hz + _ROUNDING_HZ
-    return is_outside * np.clip(deviation_hz / full_activation_hz, -1, 1)
+    return np.where(is_outside, np.clip(deviation_hz / full_activation_hz, -1, 1), 0.0)
 
 
 def equivalent_times(

@@ -14,7 +14,6 @@ from hertzfleet.market.services.day import Day
 from hertzfleet.market.services.menus import Menu
 from hertzfleet.market.services.system import Form, System
 
-_SHORTFALL = Form(reserve=False, shortfall=True)
 _NOISE = 1e-6
 
 
@@ -23,7 +22,7 @@ def most_error_std_kw(day: Day) -> float:
     return float(day.power_risk**0.5 * day.batteries.rating_kw.max(axis=0).sum() / 2)
 
 
-def first_failure(day: Day, modes: Ints) -> int | None:
+def first_failure(day: Day, modes: Ints, guarantee: bool = False) -> int | None:
     """The first period that no schedule for these modes can get through, if there is one.
 
     Periods whose error is too large for the ratings are left out, so that the answer is about
@@ -31,10 +30,11 @@ def first_failure(day: Day, modes: Ints) -> int | None:
     """
     within_ratings: Floats = day.error_std_kw * (day.error_std_kw <= most_error_std_kw(day))
     day = replace(day, error_std_kw=within_ratings)
+    form = Form(reserve=False, guarantee=guarantee, shortfall=True)
 
     def fails(period: int) -> bool:
-        menu = Menu.single(modes[:, : period + 1])
-        return bool(System(day.first(period + 1), menu, _SHORTFALL).solve().bound > _NOISE)
+        menu = Menu.tightest(modes[:, : period + 1], guarantee)
+        return bool(System(day.first(period + 1), menu, form).solve().bound > _NOISE)
 
     if not fails(day.periods - 1):
         return None

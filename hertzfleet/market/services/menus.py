@@ -88,4 +88,4 @@ class Legs:
 
 def is_mixed(charging: Flags) -> Flags:
     """For each period, D(33): at least one battery charges and at least one discharges."""
-    return charging.any(axis=0) & ~charging.all(axis=0)
+    return (charging != charging[0]).sum(axis=0) > 0

@@ -31,7 +31,7 @@ def ranked_moves(charging: Flags, slopes: Floats) -> list[Move]:
         [move for cell in leads for move in _rectangles(cell, charging, slopes)],
         [frozenset(pair) for pair in combinations(leads, 2)],
     ]
-    turns = []
+    turns: list[tuple[int, Move]] = []
     for kind in kinds:
         by_slope = sorted(
             dict.fromkeys(kind), key=lambda move: sum(slopes[c] for c in sorted(move))

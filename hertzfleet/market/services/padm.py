@@ -87,6 +87,6 @@ def normalisation(system: System, point: Floats) -> float:
         curvature * day.error_std_kw[legs.period] ** 2 * storage.participation.at(point),
         day.buy_per_kwh,
         day.sell_per_kwh,
-        [day.reserve_price_per_kw],
+        np.array([day.reserve_price_per_kw]),
     ]
     return float(np.sqrt(np.prod(day.shape)) / (np.linalg.norm(np.concatenate(gradient)) or 1.0))

@@ -33,7 +33,8 @@ MOST_MODES_PROVEN = 16  # up to here, branching goes on until the schedule is pr
 _CELLS = 72
 MOST_BATCHES = 20
 PATIENCE = 4  # batches in a row that find nothing
-MOST_NODES = 6
+MOST_NODES = 8
+_SMALL_GAIN = 1e-4  # of the cost: a batch that gains less counts as finding nothing
 
 
 @dataclass(eq=False)
@@ -45,11 +46,10 @@ class Case:
     share: Floats  # of the relaxation
     best: Trial
 
-    def offer(self, trial: Trial) -> bool:
+    def offer(self, trial: Trial) -> None:
         is_allowed = not self.form.guarantee or is_mixed(trial.charging).all()
-        if is_better := bool(is_allowed and trial.beats(self.best)):
+        if is_allowed and trial.beats(self.best):
             self.best = trial
-        return is_better
 
 
 @dataclass(eq=False)
@@ -94,7 +94,7 @@ class Search:
     def _persistence(self) -> float:
         """Multiplies the budgets. Rounding loses less on a larger day, so it needs fewer solves."""
         is_lost = not np.isfinite(self.best.cost)
-        return self.effort * (_CELLS / max(self._modes, _CELLS)) ** 0.4 * (4 if is_lost else 1)
+        return self.effort * (_CELLS / max(self._modes, _CELLS)) ** 0.5 * (4 if is_lost else 1)
 
     def consider(self, charging: np.ndarray, workers: Workers) -> float:
         """Offer modes to every case that allows them, and return their cost."""
@@ -138,12 +138,14 @@ class Search:
     def flip(self, workers: Workers) -> None:
         """Local search, in each case that could still hold the best schedule."""
         for case in self._open_cases():
-            self._flip_case(case, workers)
+            # A case that is behind gets half the budget.
+            share = 1.0 if case.best is self.best else 0.5
+            self._flip_case(case, share * self._persistence(), workers)
 
-    def _flip_case(self, case: Case, workers: Workers) -> None:
+    def _flip_case(self, case: Case, persistence: float, workers: Workers) -> None:
         tried: set[Move] = set()
         moves: list[Move] | None = None
-        persistence, fruitless = self._persistence(), 0
+        fruitless = 0
         for _ in range(ceil(MOST_BATCHES * persistence)):
             if case.bound >= self._cutoff or fruitless >= PATIENCE * persistence:
                 return
@@ -160,12 +162,12 @@ class Search:
             if not (batch := list(islice(allowed, BATCH))):
                 return
             tried.update(batch)
-            fruitless += 1
-            if self._try_moves(case, batch, workers):
-                moves, fruitless = None, 0
+            self._try_moves(case, batch, workers)
+            moves = moves if case.best is start else None
+            fruitless = 0 if case.best.beats(start, by=_SMALL_GAIN) else fruitless + 1
 
-    def _try_moves(self, case: Case, batch: list[Move], workers: Workers) -> bool:
-        """Try each move, and then the best ones together. Returns whether any helped."""
+    def _try_moves(self, case: Case, batch: list[Move], workers: Workers) -> None:
+        """Try each move, and then the best ones together."""
         start = case.best
 
         def attempt(moves: list[Move]) -> list[Trial]:
@@ -181,7 +183,6 @@ class Search:
             if trial.beats(start) and not move & unions[-1]:
                 unions.append(unions[-1] | move)
         attempt(unions[2:])
-        return len(unions) > 1
 
     def branch(self, workers: Workers) -> None:
         """Best-first branch and bound. It proves small days optimal, and tightens the others."""
@@ -191,8 +192,8 @@ class Search:
         nodes = [(case.bound, next(order), case, free, case.share) for case in self.cases]
         heapq.heapify(nodes)
         leaves = dict.fromkeys(self.cases, np.inf)
-        while budget > 0 and nodes and nodes[0][0] < self._cutoff:
-            children = []
+        while budget >= 2 * NODES_AT_ONCE and nodes and nodes[0][0] < self._cutoff:
+            children: list[tuple[float, Case, Ints]] = []
             while nodes and nodes[0][0] < self._cutoff and len(children) < 2 * NODES_AT_ONCE:
                 bound, _, case, modes, share = heapq.heappop(nodes)
                 if (modes != FREE).all():

@@ -105,7 +105,7 @@ class Storage:
     def by_cell(self, by_leg: Floats) -> Floats:
         """Sums over the legs, as (batteries, periods)."""
         count, periods = self._day.shape
-        return np.bincount(self._cell, by_leg, count * periods).reshape(count, periods)
+        return np.bincount(self._cell, by_leg, count * periods).astype(float).reshape(count, -1)
 
     def plan(self, point: Floats) -> Plan:
         """The schedule at a solution, for fixed modes."""

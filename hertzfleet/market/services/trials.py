@@ -32,10 +32,10 @@ class Trial:
     cost: float = np.inf  # inf if they have no schedule
     shortfall: float = np.inf  # periods' worth of forecast error that they cannot balance
 
-    def beats(self, other: "Trial") -> bool:
-        """By more than the solver's noise, so that ties never move the search."""
+    def beats(self, other: "Trial", by: float = 1e-6) -> bool:
+        """By more than a share of the cost: at least the solver's noise, so that ties stay put."""
         if np.isfinite(other.cost):
-            return self.cost < other.cost - 1e-6 * abs(other.cost)
+            return self.cost < other.cost - by * abs(other.cost)
         return bool(np.isfinite(self.cost)) or self.shortfall < other.shortfall - 1e-6
 
 

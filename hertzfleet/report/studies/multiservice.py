@@ -185,10 +185,9 @@ def _accounts(run: Run, devices: "pd.DataFrame") -> list[Chart]:
 
 def _fan(days: "pd.DataFrame", column: str, y_title: str) -> go.Figure:
     """All days as one trace, with a gap after each."""
-    paths = days.pivot(index="day", columns="time", values=column)
-    times = np.tile(
-        np.append(paths.columns.tz_localize(None), paths.columns[-1:].tz_localize(None)), len(paths)
-    )
+    paths = days[column].to_numpy().reshape(days.day.nunique(), -1)
+    starts = days.time.dt.tz_localize(None).unique()
+    times = np.tile(np.append(starts, starts[-1:]), len(paths))
     values = np.column_stack([paths, np.full(len(paths), np.nan)]).ravel()
     trace = _line(times, values, f"{len(paths)} days", "rgba(127,127,127,0.25)", width=1)
     return new_figure(TIME, y_title).add_trace(trace)

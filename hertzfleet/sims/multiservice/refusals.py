@@ -43,7 +43,9 @@ def refuse_if_infeasible(day: Day, time: TimeSettings) -> None:
 def no_schedule(search: Search, time: TimeSettings) -> InputError | RunError:
     """The error for a search that has ended without a schedule, though the relaxation has one."""
     day = search.day
-    failure = feasibility.first_failure(day, search.best.charging.astype(np.int64))
+    was_tried = np.isfinite(search.best.shortfall)
+    modes = search.best.charging.astype(np.int64) if was_tried else np.full(day.shape, FREE)
+    failure = feasibility.first_failure(day, modes, search.guarantee and not was_tried)
     fault = _energy_fault(day, day.periods - 1 if failure is None else failure, time)
     remedy = _REMEDY + " Or turn solver.guarantee off." * search.guarantee
     if search.lower_bound == np.inf:

@@ -1,5 +1,6 @@
 """Batteries are scheduled for three services a day ahead, and each service is priced."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 
@@ -64,7 +65,7 @@ class MultiserviceStudy(Study):
 
     def step(self, index: int, progress: Progress) -> Step:
         stage, search, pool = self._stages[index], self._search, self._pool
-        tables = {
+        stages: dict[str, Callable[[], Tables | None]] = {
             "relax": partial(search.relax, pool),
             "padm": self._padm,
             "dive": partial(search.dive, pool),
@@ -74,7 +75,8 @@ class MultiserviceStudy(Study):
             "price": self._price,
             "replay": self._replay,
             "sensitivity": lambda: self._tables.sensitivities(self._priced_plan(), pool),
-        }[stage]()
+        }
+        tables = stages[stage]()
         cost = total_cost(self._day, self._plan) if self._plan else search.best.cost
         bound = min(search.lower_bound, cost)
         gap = summary.relative_gap(cost, bound)
@@ -172,7 +174,7 @@ class MultiserviceStudy(Study):
             *summary.model_warnings(self._inputs, plan),
             *summary.replay_warnings(rates, scenario.replay.days),
             *(
-                f"The check of {row.proposition.replace('_', ' ')} is out by {row.error:.3g}, "
+                f"The check {row.proposition!s} is out by {row.error:.3g}, "
                 f"against a tolerance of {row.tolerance:.3g}. Do not rely on the prices."
                 for row in checks[~checks.passed].itertuples()
             ),
