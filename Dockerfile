@@ -1,6 +1,6 @@
 # One image for the head, the workers and the runner. Any base with Python 3.11 or newer will do.
 ARG BASE_IMAGE=python:3.11-slim
-FROM ${BASE_IMAGE}
+FROM ${BASE_IMAGE} AS dependencies
 
 ENV PATH=/opt/hertzfleet/bin:$PATH \
     PIP_NO_CACHE_DIR=1 \
@@ -14,11 +14,12 @@ RUN python3 -m venv /opt/hertzfleet \
     && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
     && pip install --quiet --constraint constraints.txt --requirement requirements.txt
 
-# The kernel is compiled here, for this kind of CPU. Any user may add to its cache.
-COPY README.md LICENSE ./
-COPY hertzfleet hertzfleet
+FROM dependencies
+
+# The kernels are compiled here, for this kind of CPU. Any user may add to their cache.
+COPY . ./
 RUN pip install --quiet --no-deps . \
-    && python -P -c "from hertzfleet.sims.warming import compile_kernel; compile_kernel()" \
+    && python -P -c "from hertzfleet.sims.warming import compile_kernel, compile_price_step; compile_kernel(); compile_price_step()" \
     && chmod -R a+rwX $NUMBA_CACHE_DIR \
     && useradd --create-home --uid 1000 hertzfleet \
     && install --directory --owner hertzfleet /work
@@ -26,4 +27,3 @@ RUN pip install --quiet --no-deps . \
 USER 1000
 WORKDIR /work
 ENTRYPOINT ["hertzfleet"]
-CMD ["--help"]

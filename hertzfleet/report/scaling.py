@@ -16,9 +16,10 @@ from hertzfleet.sims.scaling import PARTS
 FORMATS = {
     **dict.fromkeys(("devices", "actors", "nodes", "cpus"), ",.0f"),
     "rounds": ".1f",
-    **dict.fromkeys(("seconds", *PARTS, "predicted_s"), ".3f"),
+    **dict.fromkeys(("seconds", *PARTS), ".3f"),
     "speedup": ".2f",
     "weak_efficiency": ".0%",
+    "predicted_s": ".3f",
     "error": "+.0%",
 }
 
@@ -104,7 +105,8 @@ def _write_page(path: Path, title: str, text: str, charts: list[Chart]) -> None:
     path.write_text(
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>Scaling</title>'
         '<body style="font: 15px system-ui; max-width: 72rem; margin: 2rem auto">'
-        f"<h1>Scaling</h1><p>{html.escape(title)}</p><pre>{html.escape(text)}</pre>{plots}",
+        f"<h1>Scaling</h1><p>{html.escape(title)}</p>"
+        f'<pre style="font-size: 12px; overflow-x: auto">{html.escape(text)}</pre>{plots}',
         encoding="utf-8",
     )
 

@@ -130,9 +130,7 @@ def _without_ray_log() -> Iterator[None]:
 
 def _host_and_port(address: str) -> tuple[str, int]:
     if address == "auto":
-        from ray._private.services import get_ray_address_from_environment
-
-        address = get_ray_address_from_environment(address, None)
+        address = os.environ.get("RAY_ADDRESS") or _only_address_here()
     try:
         parts = urlsplit(f"//{address.strip()}")
         if parts.hostname and not parts.path:
@@ -144,6 +142,18 @@ def _host_and_port(address: str) -> tuple[str, int]:
         f"--address {address}: write the head's host and port, such as head:{DEFAULT_PORT}, "
         "with no ray:// or http:// before them."
     )
+
+
+def _only_address_here() -> str:
+    from ray._private.services import find_gcs_addresses
+
+    found = sorted(find_gcs_addresses())
+    if len(found) != 1:
+        raise InputError(
+            f"--address auto: this machine has nodes of {len(found)} Ray clusters. "
+            f"Give the head's host and port{': ' if found else ''}{' or '.join(found)}."
+        )
+    return str(found[0])
 
 
 def _token_fault(address: str) -> str:

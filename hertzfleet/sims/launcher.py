@@ -138,7 +138,13 @@ def _join(address: str, stack: ExitStack) -> tuple[str, dict[str, str]]:
 def _connect(head: str, token: Mapping[str, str]) -> None:
     import ray
     from ray._private import ray_constants, worker
+    from ray.job_config import JobConfig
 
+    from hertzfleet.sims.parcels import users_import_path
+
+    # Actors import from where the driver does. Ray would put the current folder first, in which
+    # a user's signal.py or another checkout would take the place of what the driver runs.
+    job = JobConfig(_client_job=True, _py_driver_sys_path=users_import_path())
     with (
         joining.ray_settings({**RAY_ENVIRONMENT, **token}),
         # Ray reads this from the environment when first imported, which may have happened already.
@@ -147,7 +153,7 @@ def _connect(head: str, token: Mapping[str, str]) -> None:
         _set(worker, "listen_error_messages", lambda *_: None),
     ):
         try:
-            ray.init(address=head, logging_level=logging.ERROR, log_to_driver=False)
+            ray.init(address=head, job_config=job, logging_level=logging.ERROR, log_to_driver=False)
         except ConnectionError as error:
             raise RunError(f"Ray at {head} cannot be joined: {error.__cause__ or error}") from error
 

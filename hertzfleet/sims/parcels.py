@@ -56,7 +56,15 @@ def _is_users(module: str | None) -> bool:
     file = getattr(sys.modules.get(module or ""), "__file__", None)
     if not module or not file or module.partition(".")[0] in ("hertzfleet", "__main__"):
         return False
+    return file.endswith(".py") and not _is_installed(Path(file).resolve())
+
+
+def users_import_path() -> list[str]:
+    """The folders, beside the installed libraries, that this process imports from."""
+    folders = [Path(entry).resolve() for entry in sys.path]
+    return [str(folder) for folder in folders if folder.is_dir() and not _is_installed(folder)]
+
+
+def _is_installed(path: Path) -> bool:
     libraries = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
-    path = Path(file).resolve()
-    is_installed = any(path.is_relative_to(Path(library).resolve()) for library in libraries)
-    return path.suffix == ".py" and not is_installed
+    return any(path.is_relative_to(Path(library).resolve()) for library in libraries)

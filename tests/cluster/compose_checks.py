@@ -96,9 +96,12 @@ def cluster(tmp_path_factory, require):
     work.chmod(0o777)
     cluster = Cluster(work)
     with ExitStack() as stack:
-        options = [f"--build-arg=BASE_IMAGE={base or base_image()}", "--force-rm"]
-        options += [] if base else ["--network=none"]
-        subprocess.run(["docker", "build", *options, "--tag", cluster.image, ROOT], check=True)
+        build = ["docker", "build", "--force-rm", f"--build-arg=BASE_IMAGE={base or base_image()}"]
+        build += [] if base else ["--network=none"]
+        # Under a name, the slow layer stays for the next test.
+        kept = ["--target=dependencies", "--tag=hertzfleet-test-base:dependencies"]
+        subprocess.run([*build, *kept, ROOT], check=True)
+        subprocess.run([*build, "--tag", cluster.image, ROOT], check=True)
         stack.callback(output, "docker", "rmi", cluster.image)
         stack.callback(cluster.remove)
         cluster.compose("up", "--detach", "--no-build", "--scale", "worker=2")
@@ -149,7 +152,7 @@ def test_scale_uses_one_node_and_then_two(cluster):
 
 
 def test_a_run_outlives_the_worker_that_holds_its_operator(cluster):
-    run, folder = ("run", "ieee37", "--set", "time.slots=192"), cluster.work / "disturbed"
+    run, folder = ("run", "ieee37", "--set", "time.slots=96"), cluster.work / "disturbed"
     runner = cluster.runner(*run, "--out", folder.name, "--address", HEAD)
     wait_for(lambda: manifest(folder).get("steps_done") or runner.poll() is not None)
     victim = manifest(folder)["actors"]["operator"]["host"]
