@@ -67,8 +67,8 @@ class UnbalancedModel:
             for name in names:
                 engine.Loads.Name(name)
                 engine.Loads.kW(float(node_kw) / len(names))
+        engine.Text.Command("init")  # so that no slot depends on the voltages of the one before
         if solve_snapshot(engine):
-            engine.Text.Command("init")  # or the next slot would start from the diverged voltages
             return WorstPhase(converged=False)
         v_pu = np.abs(self._voltages @ as_phasors(engine.Circuit.AllBusVolts()))
         loading = np.abs(self._loadings @ as_phasors(engine.PDElements.AllCurrents()))

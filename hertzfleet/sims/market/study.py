@@ -144,7 +144,7 @@ class MarketStudy(Study):
         outlooks = self._crew.ask_each("open_slot", lambda share: (slot, 1, awarded_kw[share]))
         guarded = self._venue.real_time.guard(slot, outlooks)
         applied = join_applied(self._crew.ask("apply", guarded.order))
-        row = {"time": start, **self._tables.fleet_columns(applied)}
+        row = {"time": start, **self._tables.fleet_columns(slot, applied)}
         if feeder and guarded.check:
             row |= feeder_columns(feeder, guarded.check)
         price = np.full(len(feeder.buses) if feeder else 1, delivery.price_for_consuming())

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hertzfleet.operator.costs import Objective
 from hertzfleet.sims.regulation.inputs import Duty
+from hertzfleet.sims.regulation.phases import phase_summary, phase_warnings
 from hertzfleet.sims.study import Outcome
 
 # A residual that the optimum puts on the band's edge is not an excess, whatever its rounding.
@@ -23,8 +24,8 @@ def sum_up(slots: pd.DataFrame, duty: Duty | None, slot_h: float) -> Outcome:
         verdict = duty.policy.summary(slots, figures["excess_rate"])
         figures |= verdict.figures
         warnings = [*verdict.warnings, *regulation_warnings(slots)]
-    figures |= feeder_summary(slots, slot_h) | {"seconds": slots.seconds.sum()}
-    return Outcome(figures, warnings=[*warnings, *site_warnings(slots)])
+    figures |= feeder_summary(slots, slot_h) | phase_summary(slots) | {"seconds": slots.seconds.sum()}
+    return Outcome(figures, warnings=[*warnings, *site_warnings(slots), *phase_warnings(slots)])
 
 
 def regulation_summary(slots: pd.DataFrame, objective: Objective, slot_h: float) -> dict[str, Any]:

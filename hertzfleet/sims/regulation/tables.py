@@ -12,6 +12,7 @@ from hertzfleet.network.feeder import Feeder
 from hertzfleet.operator.costs import Objective
 from hertzfleet.operator.guard import FeederCheck
 from hertzfleet.sims.regulation.inputs import Duty, Site
+from hertzfleet.sims.regulation.phases import PhaseReplay
 from hertzfleet.sims.regulation.regulator import Regulated
 from hertzfleet.sims.scenario import OutputSettings
 from hertzfleet.sims.study import Tables
@@ -36,6 +37,11 @@ class SiteTables:
         self.ids = pa.array(fleet.ids, pa.string())
         self._kept_ids = self.ids.take(self.rows)
         self._kept_buses = self._bus_names.take(self._device_bus[self.rows])
+        network, self._replay = site.network, None
+        if network.feeder and network.settings and network.settings.unbalanced_replay:
+            self._replay = PhaseReplay(
+                network.feeder, network.node_buses, fleet.node, site.load_scale
+            )
 
     def layout(self) -> Tables:
         """The feeder as a graph, for drawing it."""
@@ -107,7 +113,7 @@ class SiteTables:
     def for_regulated(self, slot: int, result: Regulated, duty: Duty) -> Tables:
         """All the rows of a slot that the operator cleared."""
         clock, clearing, check = duty.policy.time, result.clearing, result.clearing.feeder
-        time, columns = clock.slot_start(slot), self.fleet_columns(result.applied)
+        time, columns = clock.slot_start(slot), self.fleet_columns(slot, result.applied)
         delivered_kw = columns["regulation_kw"]
         if self._feeder and check:
             columns |= feeder_columns(self._feeder, check)
@@ -136,8 +142,8 @@ class SiteTables:
             "profit": state["total_payment"] - state["total_cost"],
         }
 
-    def fleet_columns(self, applied: Applied) -> Columns:
-        """The whole fleet's part of a row of `slots`."""
+    def fleet_columns(self, slot: int, applied: Applied) -> Columns:
+        """The whole fleet's part of a row of `slots`, and the worst phase under its power."""
         capacity_kwh = self._site.fleet.capacity_kwh
         return {
             "regulation_kw": float(applied.regulation_kw.sum()),
@@ -148,6 +154,7 @@ class SiteTables:
             "ramp_conflicts": applied.ramp_conflicts,
             "relaxed_plans": applied.relaxed_plans,
             "unmet_departure_kwh": float(applied.unmet_departure_kwh),
+            **(self._replay.columns(slot, applied.power_kw) if self._replay else {}),
         }
 
 
