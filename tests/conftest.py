@@ -41,3 +41,16 @@ def on_ray():
 
     with ray_session():
         yield
+
+
+@pytest.fixture
+def simulate(tmp_path_factory):
+    """Run a scenario quietly, inline unless asked otherwise, into a fresh folder."""
+    import hertzfleet
+
+    def run(scenario, overrides=None, **options):
+        options = {"backend": "inline", "verbosity": 0, **options}
+        out = tmp_path_factory.mktemp("run")
+        return hertzfleet.run(scenario, overrides=overrides, out=out, **options)
+
+    return run

@@ -14,6 +14,7 @@ SLOT_H = 0.25
 class Case:
     scenario: dict
     fleet: pd.DataFrame
+    history_hz: np.ndarray
     deviation_hz: np.ndarray  # over the run
     beyond: np.ndarray  # (lines, buses): which buses each line feeds
     load_kw: np.ndarray
@@ -96,7 +97,7 @@ def random_case(folder, seed, *, congested, devices=None, slots=12, history=0, r
         },
         "fleet": {"file": str(folder / "fleet.csv")},
     }
-    return Case(scenario, fleet, deviation_hz[history:], beyond, load_kw, limit_kw)
+    return Case(scenario, fleet, *np.split(deviation_hz, [history]), beyond, load_kw, limit_kw)
 
 
 def optimal_cost(case, later_cost=None, *, extra_kw=None):

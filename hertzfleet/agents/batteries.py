@@ -43,6 +43,11 @@ class Agents(Holder):
         self._schedule_kw = np.zeros((0, 0))  # over the horizon; no rows when nobody has one
         self._reference: Reference | None = None
 
+    def warm_up(self) -> None:
+        """Compile the parts of the kernel that these devices need, or load them from the cache."""
+        for row in np.unique(_ramp_can_bind(self.fleet, self._time), return_index=True)[1]:
+            Agents(self.fleet.take(slice(row, row + 1)), self._time).open_slot(0, horizon=1)
+
     def model(self) -> "Model":
         from hertzfleet.agents.reference import fleet_model
 
@@ -219,12 +224,6 @@ class Agents(Holder):
     def _restore_devices(self, state: dict[str, np.ndarray]) -> None:
         self._energy_kwh = np.array(state["energy_kwh"], dtype=float).reshape(len(self.fleet))
         self._last_power_kw = np.array(state["last_power_kw"], dtype=float).reshape(len(self.fleet))
-
-
-def compile_kernel(fleet: Fleet, time: TimeSettings) -> None:
-    """Fill Numba's disk cache for this fleet, so that many actors do not all compile at once."""
-    for row in np.unique(_ramp_can_bind(fleet, time), return_index=True)[1]:
-        Agents(fleet.take(slice(row, row + 1)), time).open_slot(0, horizon=1)
 
 
 def _ramp_can_bind(fleet: Fleet, time: TimeSettings) -> Flags:

@@ -89,18 +89,21 @@ class Holder(ABC):
                 offer = self._offer(price)
                 power_kw += weight[self._node] * offer.power_kw
                 relaxed |= offer.relaxed & (weight[self._node] > 1e-9)
-        power_kw = self._within_limits(power_kw)
-        if order.keep_share is not None:
-            power_kw *= _checked("shares", order.keep_share, (self._nodes,))[self._node]
-        return self._finish(power_kw, order.price_per_kwh, int(relaxed.sum()))
+        return self._finish(power_kw, order.price_per_kwh, order.keep_share, int(relaxed.sum()))
 
-    def apply_power(self, slot: int, regulation_kw: Floats, price_per_kwh: Floats) -> Applied:
+    def apply_power(
+        self,
+        slot: int,
+        regulation_kw: Floats,
+        price_per_kwh: Floats,
+        keep_share: Floats | None = None,
+    ) -> Applied:
         """Apply a Δp chosen elsewhere, as nearly as each device's limits allow, and move on."""
         if self._applied is not None and slot == self._next_slot - 1:
             return self._applied
         self._require_open(slot)
         power_kw = self._scheduled_kw + _checked("powers", regulation_kw, self._node.shape)
-        return self._finish(self._within_limits(power_kw), price_per_kwh, relaxed_plans=0)
+        return self._finish(power_kw, price_per_kwh, keep_share, relaxed_plans=0)
 
     def state(self) -> dict[str, np.ndarray]:
         """All that a fresh holder of the same devices needs, to go on exactly as this one would."""
@@ -121,7 +124,12 @@ class Holder(ABC):
         price = _checked("prices", price_per_kwh, (self._nodes, self._horizon))
         return self._offers.get(price.tobytes()) or self._plan(price, want_slope=False)[1]
 
-    def _finish(self, power_kw: Floats, price_per_kwh: Floats, relaxed_plans: int) -> Applied:
+    def _finish(
+        self, power_kw: Floats, price_per_kwh: Floats, keep_share: Floats | None, relaxed_plans: int
+    ) -> Applied:
+        power_kw = self._within_limits(power_kw)
+        if keep_share is not None:
+            power_kw *= _checked("shares", keep_share, (self._nodes,))[self._node]
         price = _checked("prices", price_per_kwh, (self._nodes,))[self._node]
         payment = price * (power_kw - self._scheduled_kw) * self._time.slot_h
         self._applied = self._advance(power_kw, payment, relaxed_plans)

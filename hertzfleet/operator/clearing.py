@@ -5,6 +5,7 @@ It keeps nothing from one slot to the next, so a fresh one can take over at any 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hertzfleet.network.feeder import Feeder
 from hertzfleet.network.grid import Grid
 from hertzfleet.network.settings import NetworkSettings
 from hertzfleet.operator.auction import Auction
+from hertzfleet.operator.box_qp import solve_box_qp
 from hertzfleet.operator.guard import FeederCheck, Guard
 from hertzfleet.operator.newton import Newton
 from hertzfleet.operator.policies import Policy, Situation
@@ -67,6 +69,13 @@ class Operator:
         self._network = network
         self._grid = Grid(network.feeder, network.node_buses, network.settings)
         self._seed = seed
+
+    def warm_up(self) -> None:
+        """Load what the first slot would otherwise wait for."""
+        import_module("scipy.optimize")
+        solve_box_qp(np.eye(1), np.ones(1), np.ones(1), np.zeros(1))
+        if self._network.feeder:
+            self._grid.solve_ac(1.0, np.zeros(len(self._network.node_buses)))
 
     def open_slot(self, observation: Observation, outlooks: Sequence[Outlook]) -> Prices:
         """Begin a slot, and return its first prices."""
@@ -159,6 +168,8 @@ class Operator:
         power_kw = problem.fleet.scheduled_kw[:, 0] + plan_kw[:, 0]
         reason = "gap closed" if converged else "round limit"
         if problem.is_overpowered(quote):
+            quote = problem.payable(quote)
+            order = replace(order, price_per_kwh=quote.price_per_kwh[:, 0])
             reason += ", limits unmet"
         if share is not None:
             order, power_kw = replace(order, keep_share=share), share * power_kw

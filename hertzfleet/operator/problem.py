@@ -156,6 +156,14 @@ class SlotProblem:
         """Whether a limit stays broken at its full weight, so that the devices cannot meet it."""
         return bool((quote.multipliers[self.cost_rows :] > 0.99 * self.limit_weight_per_kwh).any())
 
+    def payable(self, quote: Quote) -> Quote:
+        """The quote without the weight of limits that stay broken, which is no price to pay."""
+        multipliers = np.zeros(len(self.slot))
+        multipliers[: len(quote.multipliers)] = quote.multipliers
+        limits = multipliers[self.cost_rows :]
+        limits[limits > 0.99 * self.limit_weight_per_kwh] = 0
+        return self.quote(multipliers)
+
     def lower_bound(self, quote: Quote, response: Response) -> float:
         """The dual function: the devices' cost, less their pay, plus the operator's own minimum."""
         pay_per_h = float(np.vdot(quote.price_per_kwh, response.regulation_kw))

@@ -1,41 +1,15 @@
 """The operator's subproblem: the best multipliers, given a linear model of the devices."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from hertzfleet.arrays import Floats
-from hertzfleet.messages import Outlook
 from hertzfleet.operator.box_qp import solve_box_qp
 from hertzfleet.operator.costs import Tail
+from hertzfleet.operator.model import ResponseModel, Walls
 from hertzfleet.operator.problem import Quote, SlotProblem
 
 MOST_LIMIT_PASSES = 12
 TAIL_PRECISION = 3e-6  # of one slot's typical cost
-
-
-@dataclass(frozen=True)
-class ResponseModel:
-    """z = y + M (π − π₀): the regulation that the operator expects at other prices."""
-
-    price_per_kwh: Floats  # π₀, (nodes, horizon)
-    regulation_kw: Floats  # y
-    slope: Floats  # M, (nodes, horizon, horizon), positive definite
-
-    def predict_kw(self, price_per_kwh: Floats) -> Floats:
-        change = price_per_kwh - self.price_per_kwh
-        return self.regulation_kw + (self.slope @ change[:, :, None])[:, :, 0]
-
-
-def base_slopes(fleet: Outlook) -> Floats:
-    """S₀ as a matrix for each node: the steepest that its response can be."""
-    least = 1e-12 * max(fleet.base_slope.max(), 1.0)  # keeps a node with no device at home definite
-    return np.maximum(fleet.base_slope, least)[:, None, None] * np.eye(fleet.resting_kw.shape[1])
-
-
-def model_at_rest(fleet: Outlook) -> ResponseModel:
-    """The model before any price has been answered."""
-    return ResponseModel(np.zeros_like(fleet.resting_kw), fleet.resting_kw, base_slopes(fleet))
 
 
 def best_quote(problem: SlotProblem, model: ResponseModel, near: Quote | None) -> Quote:
@@ -52,11 +26,38 @@ def best_quote(problem: SlotProblem, model: ResponseModel, near: Quote | None) -
 def _best_on_known_rows(problem: SlotProblem, model: ResponseModel, start: Floats) -> Quote:
     """min ½ uᵀ A M Aᵀ u + uᵀ (room − A z(0)) over 0 ≤ u ≤ weight."""
     hessian = _row_slopes(problem, model.slope)
-    gradient = -problem.row_excess_kw(model.predict_kw(np.zeros_like(model.price_per_kwh)))
+    gradient = -problem.row_excess_kw(model.linear_kw(np.zeros_like(model.price_per_kwh)))
     if problem.cost.tail is not None:
         return _best_with_tail(problem, problem.cost.tail, hessian, gradient)
     start = np.concatenate([start, np.zeros(len(gradient) - len(start))])
+    if model.walls is not None:
+        return _best_with_walls(problem, model, model.walls, hessian, gradient, start)
     return problem.quote(solve_box_qp(hessian, gradient, problem.weight_per_kwh, start))
+
+
+def _best_with_walls(
+    problem: SlotProblem,
+    model: ResponseModel,
+    walls: Walls,
+    hessian: Floats,
+    gradient: Floats,
+    start: Floats,
+) -> Quote:
+    """The same, plus ½ max(depth, 0)² for each wall, which is min over t ≥ 0 of ½ (depth + t)²."""
+    rows, count = len(gradient), len(walls.node)
+    depth_at_zero = -np.sum(walls.normal * model.price_per_kwh[walls.node], axis=1) - walls.distance
+    by_multiplier = -problem.coefficients[:, walls.node].T * walls.normal[:, problem.slot]
+    jacobian = np.hstack([by_multiplier, np.eye(count)])
+    whole_hessian, whole_gradient = jacobian.T @ jacobian, jacobian.T @ depth_at_zero
+    whole_hessian[:rows, :rows] += hessian
+    whole_gradient[:rows] += gradient
+    solution = solve_box_qp(
+        whole_hessian,
+        whole_gradient,
+        np.concatenate([problem.weight_per_kwh, np.full(count, np.inf)]),
+        np.concatenate([start, -depth_at_zero - by_multiplier @ start]),
+    )
+    return problem.quote(solution[:rows])
 
 
 def _best_with_tail(problem: SlotProblem, tail: Tail, hessian: Floats, gradient: Floats) -> Quote:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from hertzfleet.messages import Outlook, Response
+from hertzfleet.operator.model import ResponseModel, base_slopes, model_at_rest
 from hertzfleet.operator.problem import Quote, SlotProblem
-from hertzfleet.operator.step import ResponseModel, base_slopes, best_quote, model_at_rest
+from hertzfleet.operator.step import best_quote
 
 LONGEST_STEP = 1e6
 BOUNDS_REMEMBERED = 10

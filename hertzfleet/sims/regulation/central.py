@@ -156,11 +156,12 @@ class CentralRegulator(Regulator):
     def _clear(
         self, observation: Observation, outlooks: list[Outlook], log: Callable[[Round], None]
     ) -> tuple[Clearing, list[Applied]]:
-        crew, node = self._crew, self._site.fleet.node
+        crew, node = self._crew, self._site.node
         clearing, regulation_kw = crew.backend.call(
             self._operator, "solve_slot", observation, outlooks, crew.ask("model"), node, log
         )
         order = clearing.order
         return clearing, crew.ask_each(
-            "apply_power", lambda share: (order.slot, regulation_kw[share], order.price_per_kwh)
+            "apply_power",
+            lambda share: (order.slot, regulation_kw[share], order.price_per_kwh, order.keep_share),
         )

@@ -24,7 +24,9 @@ def sum_up(slots: pd.DataFrame, duty: Duty | None, slot_h: float) -> Outcome:
         verdict = duty.policy.summary(slots, figures["excess_rate"])
         figures |= verdict.figures
         warnings = [*verdict.warnings, *regulation_warnings(slots)]
-    figures |= feeder_summary(slots, slot_h) | phase_summary(slots) | {"seconds": slots.seconds.sum()}
+    figures |= (
+        feeder_summary(slots, slot_h) | phase_summary(slots) | {"seconds": slots.seconds.sum()}
+    )
     return Outcome(figures, warnings=[*warnings, *site_warnings(slots), *phase_warnings(slots)])
 
 
@@ -69,7 +71,7 @@ def regulation_warnings(slots: pd.DataFrame) -> Iterator[str]:
     if count := slots.stop_reason.str.contains("unmet").sum():
         yield (
             f"In {_of(count, slots)} no plan met the feeder's limits within the devices' ramps, "
-            "schedules and needs. The prices and payments of those slots include a penalty."
+            "schedules and needs. Those slots' prices leave out the limits that were not met."
         )
     if count := slots.stop_reason.str.contains("curtailed").sum():
         yield f"In {_of(count, slots)} the operator curtailed devices to protect the feeder."

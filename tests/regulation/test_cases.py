@@ -1,0 +1,64 @@
+"""The cases whose results were computed elsewhere."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hertzfleet
+
+CASES = Path(__file__).parents[1] / "cases"
+METHODS = ["newton", "subgradient", "central"]
+
+
+def expected(case):
+    return tomllib.loads((CASES / case / "expected.toml").read_text())
+
+
+@pytest.mark.parametrize("solver", ["kernel", "cvxpy"])
+@pytest.mark.parametrize("method", METHODS)
+def test_one_battery_matches_the_closed_form(simulate, method, solver):
+    run = simulate(CASES / "one-battery", {"operator.method": method, "fleet.solver": solver})
+    want, dispatch = expected("one-battery"), run.table("dispatch").iloc[0]
+    for column in ("price_per_kwh", "power_kw", "soc"):
+        assert dispatch[column] == pytest.approx(want[column], rel=1e-6)
+    assert run.table("slots").residual_hz[0] == pytest.approx(want["residual_hz"], rel=1e-6)
+    assert run.summary["total_cost"] == pytest.approx(want["total_cost"], rel=1e-6)
+    device = run.table("devices").iloc[0]
+    assert device.payment == pytest.approx(0.15 * 36.25 * 0.25)
+    assert device.profit == pytest.approx(
+        0.002 * 36.25**2 * 0.25
+    )  # the area above its supply curve
+
+
+@pytest.mark.parametrize(
+    ("method", "cost_error", "power_error_kw"),
+    [("newton", 1e-4, 0.1), ("central", 1e-6, 0.01), ("subgradient", 2e-3, 3)],
+)
+def test_congested_matches_one_central_solve(simulate, method, cost_error, power_error_kw):
+    run = simulate(CASES / "congested", {"operator.method": method})
+    want = expected("congested")
+    assert run.summary["total_cost"] == pytest.approx(want["total_cost"], rel=cost_error)
+    power_kw = run.table("dispatch").pivot(index="time", columns="device", values="power_kw")
+    for device, want_kw in want["power_kw"].items():
+        np.testing.assert_allclose(power_kw[device], want_kw, atol=power_error_kw)
+
+
+def test_results_do_not_depend_on_how_devices_are_dealt(simulate):
+    overrides = {"fleet": {"count": 40, "total_power_kw": 900}, "time.slots": 3}
+    one, seven = (simulate("ieee37", overrides, actors=actors) for actors in (1, 7))
+    assert one.table("dispatch").equals(seven.table("dispatch"))
+
+
+@pytest.mark.ray
+def test_a_measured_day_on_ray_converges_and_equals_the_inline_run(simulate, shared, on_ray):
+    scenario = shared / "cases" / "real-day" / "scenario.toml"
+    run = simulate(scenario, backend="ray")
+    slots = run.table("slots")
+    assert len(slots) == 24
+    assert slots.converged.all()
+    assert slots.deviation_hz[:2].tolist() == pytest.approx([0.018798, -0.013804], abs=1e-6)
+    assert len({place["pid"] for place in run.info["actors"].values()}) == 4
+    assert run.table("dispatch").equals(simulate(scenario).table("dispatch"))
+    assert hertzfleet.open_run(run.folder).summary == run.summary
