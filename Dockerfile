@@ -19,7 +19,7 @@ FROM dependencies
 # The kernels are compiled here, for this kind of CPU. Any user may add to their cache.
 COPY . ./
 RUN pip install --quiet --no-deps . \
-    && python -P -c "from hertzfleet.sims.warming import compile_kernel, compile_price_step; compile_kernel(); compile_price_step()" \
+    && python -P -c "from hertzfleet.sims.warming import compile_kernels; compile_kernels()" \
     && chmod -R a+rwX $NUMBA_CACHE_DIR \
     && useradd --create-home --uid 1000 hertzfleet \
     && install --directory --owner hertzfleet /work
