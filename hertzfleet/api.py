@@ -25,6 +25,7 @@ def run(
 
     Args:
         scenario: A TOML file, the name of a built-in example, or a dict with a scenario's keys.
+            In a dict, and in `overrides`, a DataFrame or a Series may stand for a file.
         out: A new or empty folder for the results. Default: a new folder under `./runs`.
         overrides: Dotted keys to set, such as `{"operator.method": "central"}`.
         backend: `"ray"`, or `"inline"` to run the same classes in this process.
@@ -73,11 +74,12 @@ def sweep(
     """
     from hertzfleet.report.sweep import write_sweep_page
     from hertzfleet.sims.runner import Placement
-    from hertzfleet.sims.sweep.driver import Driver
+    from hertzfleet.sims.sweep.framed import checked_driver
 
     folder = Path(out).expanduser() if out is not None else None
     placement, log = Placement(backend, address, actors), _log(verbosity)
-    driver = Driver(find_document(scenario), vary or {}, overrides or {}, folder, placement, log)
+    document = find_document(scenario)
+    driver = checked_driver(document, vary or {}, overrides or {}, folder, placement, log)
     return driver.run(lambda results: write_sweep_page(results, log.note))
 
 

@@ -24,6 +24,10 @@ class RunError(RuntimeError):
     """The input was sound, but the run could not finish."""
 
 
+class PluginError(RunError):
+    """A user's own code failed. The message names its file and line."""
+
+
 class Faults:
     """Gathers faults, so that the user hears of all of them at once."""
 

@@ -1,9 +1,8 @@
 """Users' own devices, each written as a few CVXPY constraints."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from datetime import datetime
 from numbers import Real
 
@@ -15,7 +14,7 @@ from hertzfleet.agents.holder import Applied, Holder, Offer
 from hertzfleet.agents.planner import Answer, Model, Planner, value_of
 from hertzfleet.agents.quanta import Quanta, exact_sum, sum_plans
 from hertzfleet.arrays import Floats, Ints
-from hertzfleet.errors import Faults, InputError, RunError, suggest
+from hertzfleet.errors import Faults, InputError, RunError
 from hertzfleet.messages import Outlook, Response
 from hertzfleet.settings import TimeSettings
 
@@ -32,6 +31,7 @@ class Window:
     start: datetime  # in UTC
 
 
+@dataclass(eq=False)
 class Device(ABC):
     """Anything that draws power within convex limits. Power is in kW, positive when consuming.
 
@@ -39,12 +39,11 @@ class Device(ABC):
     that changes in the state, an array of floats, so that a run can be saved and resumed.
     """
 
-    def __init__(
-        self, id: str, *, rating_kw: float, disruption_cost_per_kw2h: float, bus: str = ""
-    ) -> None:
-        self.id, self.bus = str(id), str(bus)
-        self.rating_kw = rating_kw  # the most that it draws or gives
-        self.disruption_cost_per_kw2h = disruption_cost_per_kw2h
+    id: str
+    _: KW_ONLY
+    rating_kw: float  # the most that it draws or gives
+    disruption_cost_per_kw2h: float
+    bus: str = ""
 
     @abstractmethod
     def initial_state(self) -> ArrayLike:
@@ -73,26 +72,35 @@ class Device(ABC):
         return 0.0, 0.0
 
 
-def check_devices(devices: Sequence[Device], nodes: Sequence[str], time: TimeSettings) -> None:
-    """Raise every fault that can be found before the run."""
-    faults = Faults()
-    for name, count in Counter(device.id for device in devices).items():
-        if count > 1:
-            faults.add(f"Device {name}: {count} devices have this id. Give each its own.")
+def check_device(device: Device, time: TimeSettings) -> None:
+    """Try each of its methods on the first slot, and raise InputError if it cannot run."""
+    _check_figures(device)
+    before = _figures_of(device)
     window = _window(time, 0, min(time.horizon_slots, time.slots))
-    for device in devices:
-        with faults.collect():
-            _node_of(device, nodes)
-        with faults.collect():
-            _check_figures(device)
-            state = _as_state(device, device.initial_state())
-            model = _device_model(device, state, window, _schedule(device, window))
-            if _first_slot_range(model) is None:
-                raise InputError(
-                    f"Device {device.id}: no power meets its constraints at the start. "
-                    "Check its initial state and its rating."
-                )
-    faults.raise_any()
+    state, schedule_kw = _first_state(device), _schedule(device, window)
+    range_kw = _first_slot_range(_device_model(device, state, window, schedule_kw))
+    if range_kw is None:
+        raise InputError(
+            f"Device {device.id}: no power meets its constraints at the start. "
+            "Check its initial state and its rating."
+        )
+    power_kw = float(schedule_kw[0] + range_kw.mean())
+    _energy_and_room_kwh(device, _advanced(device, power_kw, state, _window(time, 0, 1)))
+    after = _figures_of(device)
+    if changed := [name for name in before if after.get(name) != before[name]]:
+        raise InputError(
+            f"Device {device.id}: its methods change self.{changed[0]}. Keep all that changes in "
+            "the state, since they are called many times in a slot."
+        )
+
+
+def capacity_kwh(device: Device) -> float:
+    return float(_energy_and_room_kwh(device, _first_state(device)).sum())
+
+
+def state_size(devices: Sequence[Device]) -> int:
+    """The longest state. Actors that are all given it have states that can be joined."""
+    return max(len(_first_state(device)) for device in devices)
 
 
 def custom_quanta(devices: Sequence[Device], nodes: Sequence[str], time: TimeSettings) -> Quanta:
@@ -117,11 +125,13 @@ class CustomAgents(Holder):
         nodes: Sequence[str],
         time: TimeSettings,
         quanta: Quanta | None = None,
+        longest_state: int | None = None,
     ) -> None:
         super().__init__(_nodes_of(devices, nodes), len(nodes), time)
         self.devices = list(devices)
         self._quanta = quanta or custom_quanta(devices, nodes, time)
-        self._states = [_as_state(device, device.initial_state()) for device in devices]
+        self._states = [_first_state(device) for device in devices]
+        self._longest_state = longest_state or state_size(devices)
         self._models: list[Model] = []
         self._planners: list[Planner] = []
         self._range_kw = np.zeros((len(devices), 2))
@@ -189,11 +199,10 @@ class CustomAgents(Holder):
         regulation_kw = power_kw - self._scheduled_kw
         cost, states = np.zeros(len(power_kw)), []
         for i, (device, state) in enumerate(zip(self.devices, self._states, strict=True)):
-            further = device.cost_per_h(cp.Constant(power_kw[i : i + 1]), state.copy(), window)
-            rate = device.disruption_cost_per_kw2h * regulation_kw[i] ** 2 + cp.sum(further).value
+            further = _further_cost_per_h(device, cp.Constant(power_kw[i : i + 1]), state, window)
+            rate = device.disruption_cost_per_kw2h * regulation_kw[i] ** 2 + value_of(further)
             cost[i] = window.slot_h * rate
-            after = device.advance(float(power_kw[i]), state.copy(), window)
-            states.append(_as_state(device, after, len(state)))
+            states.append(_advanced(device, float(power_kw[i]), state, window))
         self._states = states
         energy_kwh, room_kwh = self._energy_and_room_kwh()
         soc = energy_kwh / np.where(energy_kwh + room_kwh > 0, energy_kwh + room_kwh, np.nan)
@@ -201,12 +210,11 @@ class CustomAgents(Holder):
 
     def _energy_and_room_kwh(self) -> Floats:
         pairs = zip(self.devices, self._states, strict=True)
-        amounts = [device.energy_and_room_kwh(state.copy()) for device, state in pairs]
-        return np.array(amounts, dtype=float).reshape(-1, 2).clip(0).T
+        return np.array([_energy_and_room_kwh(device, state) for device, state in pairs]).T
 
     def _device_state(self) -> dict[str, np.ndarray]:
         """One row for each device, padded with NaN."""
-        table = np.full((len(self._states), max(map(len, self._states))), np.nan)
+        table = np.full((len(self._states), self._longest_state), np.nan)
         for row, state in zip(table, self._states, strict=True):
             row[: len(state)] = state
         return {"device_state": table}
@@ -220,17 +228,9 @@ def _window(time: TimeSettings, slot: int, slots: int) -> Window:
     return Window(slot, slots, time.slot_h, time.slot_start(slot))
 
 
-def _node_of(device: Device, nodes: Sequence[str]) -> int:
-    if tuple(nodes) == ("",):
-        return 0
-    if device.bus not in nodes:
-        remedy = suggest(device.bus, nodes) or " Give it a bus of the feeder."
-        raise InputError(f'Device {device.id}: bus "{device.bus}" is not known.{remedy}')
-    return list(nodes).index(device.bus)
-
-
 def _nodes_of(devices: Sequence[Device], nodes: Sequence[str]) -> Ints:
-    return np.array([_node_of(device, nodes) for device in devices], dtype=np.int64)
+    index = {bus: node for node, bus in enumerate(nodes)}
+    return np.array([index[device.bus] for device in devices], dtype=np.int64)
 
 
 def _base_slopes(devices: Sequence[Device]) -> Floats:
@@ -240,14 +240,43 @@ def _base_slopes(devices: Sequence[Device]) -> Floats:
 def _check_figures(device: Device) -> None:
     faults = Faults()
     for name in ("rating_kw", "disruption_cost_per_kw2h"):
-        value = getattr(device, name)
+        value = getattr(device, name, None)
         if not isinstance(value, Real) or not 0 < float(value) < np.inf:
             faults.add(f"Device {device.id}: {name} is {value!r}. Make it a positive number.")
     faults.raise_any()
 
 
+def _figures_of(device: Device) -> dict[str, bytes]:
+    """The numbers that it holds, in a form that shows any change."""
+    held = vars(device).items()
+    return {k: _numbers(v).tobytes() for k, v in held if isinstance(v, Real | np.ndarray | list)}
+
+
+def _numbers(values: object) -> Floats:
+    """What a device's method returned, or NaN if that was not numbers."""
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _first_state(device: Device) -> Floats:
+    return _as_state(device, device.initial_state())
+
+
+def _advanced(device: Device, power_kw: float, state: Floats, window: Window) -> Floats:
+    return _as_state(device, device.advance(power_kw, state.copy(), window), len(state))
+
+
+def _energy_and_room_kwh(device: Device, state: Floats) -> Floats:
+    amounts_kwh = _numbers(device.energy_and_room_kwh(state.copy()))
+    if amounts_kwh.size != 2 or not np.isfinite(amounts_kwh).all():
+        raise InputError(f"Device {device.id}: energy_and_room_kwh must give two finite numbers.")
+    return amounts_kwh.ravel().clip(0)
+
+
 def _as_state(device: Device, values: ArrayLike, size: int | None = None) -> Floats:
-    state = np.array(values, dtype=float).ravel()
+    state = _numbers(values).ravel()
     if not np.isfinite(state).all() or size not in (None, len(state)):
         raise InputError(
             f"Device {device.id}: its state became {values!r}. "
@@ -257,7 +286,7 @@ def _as_state(device: Device, values: ArrayLike, size: int | None = None) -> Flo
 
 
 def _schedule(device: Device, window: Window) -> Floats:
-    schedule_kw = np.asarray(device.schedule_kw(window), dtype=float)
+    schedule_kw = _numbers(device.schedule_kw(window))
     if schedule_kw.shape not in ((), (window.slots,)) or not np.isfinite(schedule_kw).all():
         raise InputError(
             f"Device {device.id}: schedule_kw must give one number, or one for each of the "
@@ -266,11 +295,37 @@ def _schedule(device: Device, window: Window) -> Floats:
     return schedule_kw + np.zeros(window.slots)
 
 
+def _own_limits(
+    device: Device, power_kw: cp.Expression, state: Floats, window: Window
+) -> list[cp.Constraint]:
+    limits = device.constraints(power_kw, state.copy(), window)
+    if not isinstance(limits, list | tuple) or not all(
+        isinstance(limit, cp.Constraint) for limit in limits
+    ):
+        raise InputError(
+            f"Device {device.id}: constraints must return a list of CVXPY constraints, "
+            "such as [power_kw >= 0]."
+        )
+    return list(limits)
+
+
+def _further_cost_per_h(
+    device: Device, power_kw: cp.Expression, state: Floats, window: Window
+) -> cp.Expression:
+    """The device's own cost rate, summed over the window."""
+    rates = device.cost_per_h(power_kw, state.copy(), window)
+    if isinstance(rates, cp.Expression):
+        return cp.sum(rates)
+    if not np.isfinite(total := _numbers(rates).sum()):
+        raise InputError(f"Device {device.id}: cost_per_h must return a CVXPY expression.")
+    return cp.Constant(total)
+
+
 def _device_model(device: Device, state: Floats, window: Window, schedule_kw: Floats) -> Model:
     power_kw = cp.Variable(window.slots)
     limits = [power_kw >= -device.rating_kw, power_kw <= device.rating_kw]
-    limits += device.constraints(power_kw, state.copy(), window)
-    further = cp.sum(device.cost_per_h(power_kw, state.copy(), window))
+    limits += _own_limits(device, power_kw, state, window)
+    further = _further_cost_per_h(device, power_kw, state, window)
     if any(variable is not power_kw for variable in further.variables()):
         raise InputError(f"Device {device.id}: write cost_per_h in terms of power_kw alone.")
     disruption = device.disruption_cost_per_kw2h * cp.sum_squares(power_kw - schedule_kw)

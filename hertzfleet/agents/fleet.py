@@ -46,6 +46,11 @@ class Fleet:
         if not self.throughput_cost_per_kwh.any():
             object.__setattr__(self, "throughput_cost_per_kwh", np.zeros(len(self.ids)))
 
+    @classmethod
+    def empty(cls) -> "Fleet":
+        numbers = {column.name: np.empty(0) for column in fields(cls) if column.type is Floats}
+        return cls(np.empty(0, np.str_), np.empty(0, np.int64), (), **numbers)  # type: ignore[arg-type]
+
     def __len__(self) -> int:
         return len(self.ids)
 

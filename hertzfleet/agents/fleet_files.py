@@ -156,8 +156,8 @@ def _read_fleet(
     rows.check_columns([*required, *(["bus"] if feeder else [])], [*COLUMNS, *extra_columns])
     if not len(table):
         faults.add(f"{table.name}: there are no devices. Add a row for each.")
-    _check_ids(rows)
-    node, node_buses = _place(rows, feeder)
+    check_ids(rows)
+    node, node_buses = place_rows(rows, feeder)
     charge_kw, discharge_kw = _ratings(rows)
     fleet = Fleet(
         ids=rows.ids,
@@ -195,7 +195,7 @@ def _notes(rows: Rows, has_network: bool) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _check_ids(rows: Rows) -> None:
+def check_ids(rows: Rows) -> None:
     if not rows.has("id"):
         return
     _, first, group = np.unique(rows.ids, return_index=True, return_inverse=True)
@@ -210,7 +210,7 @@ def _check_ids(rows: Rows) -> None:
     )
 
 
-def _place(rows: Rows, feeder: "Feeder | None") -> tuple[Ints, tuple[str, ...]]:
+def place_rows(rows: Rows, feeder: "Feeder | None") -> tuple[Ints, tuple[str, ...]]:
     """Each device's node, and the nodes' buses in the feeder's order and spelling."""
     if feeder is None or not rows.has("bus"):
         return np.zeros(len(rows.ids), dtype=np.int64), ("",)

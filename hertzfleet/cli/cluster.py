@@ -25,6 +25,7 @@ node = typer.Typer(help="Start a node of a cluster, or list the nodes.", no_args
 
 def resume(
     folder: options.FolderArgument,
+    plugins: options.PluginOption = None,
     backend: Annotated[
         str | None, Option(metavar="ray|inline", help="Default: as the run had it.")
     ] = None,
@@ -34,7 +35,7 @@ def resume(
     verbose: options.VerboseOption = False,
 ) -> None:
     """Continue a run that was killed, interrupted or ran out of disk."""
-    with running():
+    with running(plugins):
         result = hertzfleet.resume(
             folder, backend=backend, address=address, actors=actors, verbosity=2 if verbose else 1
         )
@@ -96,6 +97,7 @@ def scale(
     slots: Annotated[int, Option(min=1, metavar="N", help="Time the first N slots.")] = 3,
     out: options.OutOption = None,
     assignments: options.SetOption = None,
+    plugins: options.PluginOption = None,
     backend: options.BackendOption = "ray",
     address: options.AddressOption = None,
     as_json: options.JsonOption = False,
@@ -110,7 +112,7 @@ def scale(
         _counts("--devices", devices), _counts("--actors", actors), _counts("--nodes", nodes)
     )
     document = find_document(scenario).with_overrides(parse_assignments(assignments or []))
-    with running():
+    with running(plugins):
         experiment = scaling.Experiment(document, sizes, Placement(backend, address), slots)
         folder = experiment.claim_folder(out)
         result = Scaling.of(experiment.describe(), experiment.measure(TerminalLog()), backend)

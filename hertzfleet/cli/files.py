@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import shlex
 import shutil
 from pathlib import Path
 from typing import Annotated
@@ -32,7 +33,14 @@ def examples(
         print(known[name].read_text(encoding="utf-8"), end="")
     else:
         _copy_files(known[name].parent, copy)
-        print(f"Copied. Run it with: hertzfleet run {copy / known[name].name}")
+        print(f"Copied. Run it with: {_run_command(known[name], copy)}")
+
+
+def _run_command(scenario: Path, copy: Path) -> str:
+    from hertzfleet.sims.plugins import as_options
+
+    plugins = as_options(copy / file.name for file in documents.example_plugins(scenario.parent))
+    return shlex.join(["hertzfleet", "run", str(copy / scenario.name), *plugins])
 
 
 def _opening_sentence(path: Path) -> str:

@@ -27,3 +27,11 @@ ActorsOption = Annotated[
 ]
 JsonOption = Annotated[bool, Option("--json", help="Print only JSON to standard output.")]
 VerboseOption = Annotated[bool, Option("--verbose", "-v", help="Log every round.")]
+PluginOption = Annotated[
+    list[str] | None,
+    Option(
+        "--plugin",
+        metavar="FILE_OR_MODULE",
+        help="Run this code first, for its devices, policies or strategies; may be repeated.",
+    ),
+]

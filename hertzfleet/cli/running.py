@@ -18,6 +18,7 @@ def run(
     scenario: options.ScenarioArgument,
     out: options.OutOption = None,
     assignments: options.SetOption = None,
+    plugins: options.PluginOption = None,
     backend: options.BackendOption = "ray",
     address: options.AddressOption = None,
     actors: options.ActorsOption = None,
@@ -28,7 +29,7 @@ def run(
 
     Exit codes: 0 done, 1 failed, 2 bad input, 3 finished with slots that did not converge.
     """
-    with running():
+    with running(plugins):
         result = hertzfleet.run(
             scenario,
             out=out,
@@ -41,22 +42,30 @@ def run(
     show_result(result, as_json)
 
 
-def check(scenario: options.ScenarioArgument, assignments: options.SetOption = None) -> None:
+def check(
+    scenario: options.ScenarioArgument,
+    assignments: options.SetOption = None,
+    plugins: options.PluginOption = None,
+) -> None:
     """Check a scenario and all its files, without running it."""
     from hertzfleet.report.terminal import printable
     from hertzfleet.sims.study import prepare
 
     document = find_document(scenario).with_overrides(parse_assignments(assignments or []))
-    _, study = prepare(document)
+    with running(plugins):
+        _, study = prepare(document)
     lines = [study.describe(), *(f"note: {note}" for note in study.notes)]
     print(printable("\n".join([*lines, f"{document.label}: ready to run."])))
 
 
 @contextmanager
-def running() -> Iterator[None]:
-    """Keep standard output for the result, and say what Ctrl-C leaves behind."""
+def running(plugins: list[str] | None = None) -> Iterator[None]:
+    """Load plug-ins, keep standard output for the result, and say what Ctrl-C leaves behind."""
+    from hertzfleet.sims.plugins import load
+
     try:
         with redirect_stdout(sys.stderr):
+            load(plugins or [])
             yield
     except KeyboardInterrupt as interrupt:
         raise hertzfleet.RunError(

@@ -36,6 +36,7 @@ def sweep(
     variations: VaryOption = None,
     out: OutOption = None,
     assignments: options.SetOption = None,
+    plugins: options.PluginOption = None,
     backend: options.BackendOption = "ray",
     address: options.AddressOption = None,
     actors: WorkersOption = None,
@@ -49,7 +50,7 @@ def sweep(
     """
     from hertzfleet.sims.sweep.grid import parse_variations
 
-    with running():
+    with running(plugins):
         result = hertzfleet.sweep(
             scenario,
             parse_variations(variations or []),

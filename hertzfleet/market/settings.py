@@ -97,8 +97,8 @@ class MarketSettings(Section):
     )
     strategy: str | None = Field(
         None,
-        description="`competitive`; `strategic`, each device for itself; or `coalition`. "
-        "Default: `strategic` if there is a strategic device.",
+        description="`competitive`; `strategic`, each device for itself; `coalition`; or a "
+        "plug-in's name. Default: `strategic` if there is a strategic device.",
     )
     bidding: BiddingSettings = BiddingSettings()
 

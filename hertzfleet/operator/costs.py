@@ -91,8 +91,8 @@ def hinges(
     slots, signs, knees, weights = np.broadcast_arrays(
         *(np.atleast_1d(np.asarray(part, float)) for part in (slot, sign, knee_kw, weight_per_kwh))
     )
-    if (weights < 0).any():
-        raise ValueError("a hinge with a negative weight would make the cost non-convex")
+    if not (weights >= 0).all():
+        raise ValueError("a hinge's weight must be 0 or more, or the cost would be non-convex")
     used = weights > 0
     return FrequencyCost(slots[used].astype(np.int64), signs[used], knees[used], weights[used])
 

@@ -1,5 +1,6 @@
 """Policies: what the operator adds to the current slot's cost, to value the slots after it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING
@@ -68,7 +69,7 @@ def judge_risk(settings: OperatorSettings, excess_rate: float, slots: int) -> Ve
     return Verdict({"promised_risk": settings.risk}, [warning] * bool(excess_rate > settings.risk))
 
 
-class Policy:
+class Policy(ABC):
     """Values later slots. Subclass it and write `later_cost` to add a policy of your own.
 
     A slot may be run again after a fault, so keep no state between slots.
@@ -91,12 +92,12 @@ class Policy:
         """How many slots of history a synthetic record should supply; 0 if none is used."""
         return 0
 
-    def learn(self, history: History) -> None:
+    def learn(self, history: History) -> None:  # noqa: B027
         """Look at the history once, before the run. Raise InputError if it is too short."""
 
+    @abstractmethod
     def later_cost(self, situation: Situation) -> FrequencyCost:
         """The term for later slots. Slot 0 of the cost is the current slot."""
-        raise NotImplementedError
 
     def figures(self, situation: Situation, total_kw: Floats) -> dict[str, float]:
         """Further columns for the `slots` table, given the planned regulation."""

@@ -12,8 +12,8 @@ class OperatorSettings(Section):
 
     policy: str = Field(
         "chance",
-        description="How later slots are valued: `chance`, `cvar`, `myopic`, `perfect` or "
-        "`reserve`.",
+        description="How later slots are valued: `chance`, `cvar`, `myopic`, `perfect`, "
+        "`reserve`, or a plug-in's name.",
     )
     method: Literal["newton", "subgradient", "central"] = Field(
         "newton", description="How prices are found. All three solve the same problem."

@@ -24,9 +24,10 @@ class Crew:
         shares: list[slice],
         build: Callable[..., object],
         arguments: Callable[[slice], tuple[object, ...]],
+        name: str = "agents",
     ) -> "Crew":
         actors = [
-            backend.spawn(f"agents-{number}", build, *arguments(share))
+            backend.spawn(f"{name}-{number}", build, *arguments(share))
             for number, share in enumerate(shares)
         ]
         return cls(backend, actors, shares)
@@ -51,6 +52,33 @@ class Crew:
         self.ask_each(
             "restore", lambda share: ({k: v[share] if v.ndim else v for k, v in state.items()},)
         )
+
+
+@dataclass(frozen=True)
+class JoinedCrew(Crew):
+    """Two kinds of device as one fleet. Their states share some arrays, and each has its own."""
+
+    first: Crew
+    second: Crew
+
+    @classmethod
+    def of(cls, first: Crew, second: Crew) -> "JoinedCrew":
+        offset = first.shares[-1].stop
+        shares = [slice(share.start + offset, share.stop + offset) for share in second.shares]
+        return cls(
+            first.backend, first.actors + second.actors, first.shares + shares, first, second
+        )
+
+    def state(self) -> State:
+        first, second = self.first.state(), self.second.state()
+        shared = [name for name in first if name in second and first[name].ndim]
+        return first | second | {k: np.concatenate([first[k], second[k]]) for k in shared}
+
+    def restore(self, state: State) -> None:
+        edge, devices = self.first.shares[-1].stop, self.shares[-1].stop
+        shared = {k: v for k, v in state.items() if v.ndim and len(v) == devices}
+        self.first.restore(state | {k: v[:edge] for k, v in shared.items()})
+        self.second.restore(state | {k: v[edge:] for k, v in shared.items()})
 
 
 def join_applied(parts: Sequence[Applied]) -> Applied:

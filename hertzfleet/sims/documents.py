@@ -33,7 +33,7 @@ class Document:
         for path, value in paths.items():
             table = keys
             for depth, part in enumerate(path[:-1], start=1):
-                table = table.setdefault(part, {})
+                table = _table_in(table, part)
                 if not isinstance(table, dict):
                     raise InputError(
                         f"{self.label}: cannot set {'.'.join(path)}, since "
@@ -46,9 +46,23 @@ class Document:
         return replace(self, keys=keys, overridden=self.overridden | set(paths))
 
 
+def _table_in(keys: dict[str, Any], name: str) -> Any:
+    """The table of this name, made if need be. `devices[2]` is the second of a list of them."""
+    if numbered := re.fullmatch(r"(\w+)\[([1-9]\d*)\]", name):
+        tables, number = keys.get(numbered[1]), int(numbered[2])
+        if isinstance(tables, list | tuple) and number <= len(tables):
+            return tables[number - 1]
+    return keys.setdefault(name, {})
+
+
 def examples() -> dict[str, Path]:
     """The built-in scenarios, by name."""
     return {path.parent.name: path for path in sorted(EXAMPLES.glob("*/scenario.toml"))}
+
+
+def example_plugins(folder: Path) -> list[Path]:
+    """The plug-ins that the built-in example in this folder needs. No other folder has any."""
+    return sorted(folder.glob("*.py")) if folder.parent == EXAMPLES else []
 
 
 def find_document(scenario: ScenarioLike) -> Document:

@@ -18,6 +18,8 @@ from hertzfleet.sims.recorder import replacing
 from hertzfleet.sims.scenario import Scenario
 from hertzfleet.sims.study import Study
 
+RUNS = Path("runs")
+
 
 def check_free(out: Path) -> None:
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
@@ -31,7 +33,7 @@ def check_free(out: Path) -> None:
 
 def claim_folder(out: Path | None, name: str) -> Path:
     """Make `out`, or a new folder under ./runs, so that no other run can take it too."""
-    stem = Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    stem = RUNS / f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
     numbered = (Path(f"{stem}-{number}") for number in itertools.count(2))
     for folder in [out] if out else itertools.chain([stem], numbered):
         try:
@@ -66,10 +68,22 @@ def _installed_versions() -> dict[str, str]:
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
-    """The keys that were set, with overrides applied and paths made absolute."""
+    """The keys that were set, with overrides applied and paths made absolute.
+
+    Inputs that the folder holds itself keep relative paths, so that it can be moved.
+    """
     keys = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     with replacing(folder / runs.SCENARIO) as file:
-        tomli_w.dump(keys, file)
+        tomli_w.dump(_relative(keys, folder.resolve()), file)
+
+
+def _relative(keys: Any, folder: Path) -> Any:
+    if isinstance(keys, dict):
+        return {key: _relative(value, folder) for key, value in keys.items()}
+    if isinstance(keys, list):
+        return [_relative(value, folder) for value in keys]
+    is_inside = isinstance(keys, str) and Path(keys).is_relative_to(folder / runs.INPUTS)
+    return Path(keys).relative_to(folder).as_posix() if is_inside else keys
 
 
 def new_manifest(name: str, scenario: Scenario, study: Study) -> dict[str, Any]:
@@ -85,6 +99,7 @@ def new_manifest(name: str, scenario: Scenario, study: Study) -> dict[str, Any]:
         "seed": scenario.seed,
         "scenario": scenario.model_dump(mode="json"),
         "inputs": {str(path): file_hash(path) for path in study.input_files},
+        "plugins": study.plugins,
         "versions": package_versions(),
         "notes": study.notes,
         "events": [],

@@ -84,6 +84,11 @@ def _prepare_again(folder: Path, manifest: Mapping[str, Any]) -> Study:
         for path in study.input_files
         if str(path) not in moves.values() and not faults
     ]
+    faults += [
+        f"{folder}: the code of {plugin} has changed since the run began. {REMEDY}"
+        for plugin in _differences(manifest.get("plugins", {}), study.plugins)
+        if not faults
+    ]
     if faults:
         raise InputError(*faults)
     return study
@@ -94,7 +99,9 @@ def _find_inputs(folder: Path, manifest: Mapping[str, Any]) -> dict[str, str]:
     found, faults = {}, []
     for name, digest in manifest["inputs"].items():
         beside = folder.resolve() / os.path.relpath(name, manifest.get("folder", folder))
-        present = [path for path in (Path(name), beside.resolve()) if os.access(path, os.R_OK)]
+        is_stored = beside.parent == folder.resolve() / runs.INPUTS  # a copy has its own
+        places = [beside.resolve()] if is_stored else [Path(name), beside.resolve()]
+        present = [path for path in places if os.access(path, os.R_OK)]
         same = (path for path in present if path.is_file() and folders.file_hash(path) == digest)
         if path := next(same, None):
             found[name] = str(path)

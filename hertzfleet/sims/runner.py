@@ -3,11 +3,11 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from hertzfleet.errors import Faults, RunError
-from hertzfleet.sims import folders, locks, runs
+from hertzfleet.sims import folders, frames, locks, plugins, runs
 from hertzfleet.sims.backend import check_backend, open_backend
 from hertzfleet.sims.clock import Clock
 from hertzfleet.sims.dealing import check_actor_count
@@ -17,6 +17,7 @@ from hertzfleet.sims.live import LiveBoard
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.recorder import Recorder
 from hertzfleet.sims.runs import Run
+from hertzfleet.sims.scenario import Scenario
 from hertzfleet.sims.signals import uninterrupted
 from hertzfleet.sims.study import Study, prepare
 
@@ -38,9 +39,7 @@ class Placement:
                 check_ray(self.address, self.actors)
 
 
-def run_document(
-    document: Document, out: Path | None, placement: Placement, progress: Progress
-) -> Run:
+def _checked(document: Document, out: Path | None, placement: Placement) -> tuple[Scenario, Study]:
     faults, study = Faults(), None
     with faults.collect():
         scenario, study = prepare(document)
@@ -51,9 +50,31 @@ def run_document(
             folders.check_free(out)
     faults.raise_any()
     assert study is not None
+    return scenario, study
 
-    manifest = folders.new_manifest(document.name, scenario, study)
-    recorder = Recorder(folders.claim_folder(out, document.name), manifest)
+
+def _checked_with_frames(
+    document: Document, out: Path | None, placement: Placement
+) -> tuple[Scenario, Study, Path]:
+    """The folder comes first here, since the frames are read from it."""
+    absent = frames.absent_folders(out or folders.RUNS)
+    if out is not None:
+        folders.check_free(out)
+    folder = folders.claim_folder(out, document.name)
+    with frames.on_trial(folder, absent if out else [folder, *absent]):
+        document = replace(document, keys=frames.stored(document.keys, folder))
+        return *_checked(document, None, placement), folder
+
+
+def run_document(
+    document: Document, out: Path | None, placement: Placement, progress: Progress
+) -> Run:
+    if frames.has_frames(document.keys):
+        scenario, study, folder = _checked_with_frames(document, out, placement)
+    else:
+        scenario, study = _checked(document, out, placement)
+        folder = folders.claim_folder(out, document.name)
+    recorder = Recorder(folder, folders.new_manifest(document.name, scenario, study))
     with locks.holding(recorder.folder), told_truly(study, recorder):
         with uninterrupted():
             folders.write_scenario(recorder.folder, scenario)
@@ -76,7 +97,9 @@ def told_truly(study: Study, recorder: Recorder) -> Iterator[None]:
             with suppress(OSError), uninterrupted():
                 recorder.add_event(status, str(error), recorder.steps_done, status=status)
             done = f"{recorder.steps_done} of {study.steps} {study.step_name}s"
-            command = shlex.join(["hertzfleet", "resume", str(recorder.folder)])
+            command = shlex.join(
+                ["hertzfleet", "resume", str(recorder.folder), *plugins.as_options()]
+            )
             kept = f"{recorder.folder} holds {done}. To go on: {command}"
         else:
             kept = f"{recorder.folder} holds no run. Remove it, and run again."

@@ -17,6 +17,7 @@ MANIFEST = "run.json"
 SUMMARY = "summary.json"
 SCENARIO = "scenario.toml"
 TABLES = "tables"
+INPUTS = "inputs"  # the DataFrames that stood in for files
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -65,6 +65,8 @@ def resizer(document: Document) -> Callable[[int], Document]:
         raise InputError(f"{document.label}: runs in one process, so it has no actors to scale.")
     if not isinstance(scenario, FeederScenario):
         raise InputError(f"{document.label}: has no [fleet] on a feeder, whose size could vary.")
+    if getattr(scenario, "devices", None):
+        raise InputError(f"{document.label}: only a [fleet] can be resized. Add --set devices=")
     fleet = read_site(scenario).fleet
     total_kw = float(np.maximum(fleet.charge_kw, fleet.discharge_kw).sum())
     keys: dict[str, Any] = {"fleet.total_power_kw": total_kw, "fleet.power_kw": None}

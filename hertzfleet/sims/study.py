@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hertzfleet.errors import Faults, InputError, suggest
+from hertzfleet.errors import Faults, InputError, PluginError, suggest
 from hertzfleet.sims.backend import Backend
-from hertzfleet.sims.documents import Document
+from hertzfleet.sims.documents import Document, example_plugins
+from hertzfleet.sims.plugins import naming_plugins
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.runs import Run
 from hertzfleet.sims.scenario import Scenario
@@ -63,6 +64,7 @@ class Study(ABC):
         self.devices: int | None = None  # the most agent actors that can be asked for
         self.notes: list[str] = []  # what was assumed, repaired or generated
         self.input_files: list[Path] = scenario.input_files()
+        self.plugins: dict[str, str] = {}  # a digest of the code of each that it uses
 
     @abstractmethod
     def describe(self) -> str:
@@ -108,7 +110,12 @@ def prepare(document: Document) -> tuple[Scenario, Study]:
     scenario = validate(study_type.scenario_model, document, faults)
     if scenario is not None:
         with faults.collect():
-            study = study_type(scenario)
+            try:
+                study = study_type(scenario)
+            except PluginError as error:
+                raise InputError(*faults.found, str(error)) from error
+    if needed := example_plugins(document.folder):
+        faults.found = [naming_plugins(fault, needed) for fault in faults.found]
     faults.raise_any()
     assert scenario is not None
     return scenario, study

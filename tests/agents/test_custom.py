@@ -4,7 +4,7 @@ import pytest
 from agents.device_cases import battery, clock
 
 from hertzfleet.agents.batteries import Agents
-from hertzfleet.agents.custom import CustomAgents, Device, check_devices
+from hertzfleet.agents.custom import CustomAgents, Device, check_device
 from hertzfleet.errors import InputError
 from hertzfleet.messages import Order, Prices
 
@@ -114,16 +114,14 @@ def test_applying_advances_the_state_which_can_be_restored():
     assert np.array_equal(first, second)
 
 
-def test_faults_in_devices_are_reported_together():
+def test_a_device_that_cannot_run_is_refused():
     class Thermostat(WaterHeater):
         def constraints(self, power_kw, state, window):
             return [cp.square(power_kw) >= 1]
 
     free = WaterHeater("free", "701")
     free.disruption_cost_per_kw2h = 0
-    devices = [WaterHeater("a", "7011"), WaterHeater("a", "701", 9), Thermostat("t", "701"), free]
-    with pytest.raises(InputError) as raised:
-        check_devices(devices, ("701",), TIME)
-    assert len(raised.value.faults) == 5
-    for words in ("have this id", 'Did you mean "701"', "no power meets", "convex", "positive"):
-        assert words in str(raised.value)
+    cases = {"no power meets": WaterHeater(heat_kwh=9), "convex": Thermostat(), "positive": free}
+    for words, device in cases.items():
+        with pytest.raises(InputError, match=words):
+            check_device(device, TIME)

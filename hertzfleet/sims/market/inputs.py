@@ -13,11 +13,12 @@ from hertzfleet.agents.settings import FleetSettings
 from hertzfleet.arrays import Floats, Ints
 from hertzfleet.data.series import frequency_for_run, prices_for_run
 from hertzfleet.data.wording import counted, quoted
-from hertzfleet.errors import Faults, suggest
-from hertzfleet.market.bidding.registry import STRATEGIES
+from hertzfleet.errors import Faults
+from hertzfleet.market.bidding.strategy import Strategy
 from hertzfleet.market.files import not_in_fleet, read_offers, read_requirement
 from hertzfleet.market.requirement import Requirements, days_of_history
 from hertzfleet.market.settings import MarketSettings
+from hertzfleet.sims import plugins
 from hertzfleet.sims.market.scenario import MarketScenario
 from hertzfleet.sims.regulation.inputs import Duty, Site, read_duty, read_site, total_bias_kw_per_hz
 
@@ -43,21 +44,19 @@ class Inputs:
     requirements: Requirements
     duty: Duty | None  # None if no operator regulates
     notes: list[str]
+    strategy: type[Strategy]
 
 
 def read_inputs(scenario: MarketScenario) -> Inputs:
     settings, faults, notes = scenario.market, Faults(), []
     periods, site, book, duty, others = Periods.of(scenario.time), None, None, None, {}
-    if settings.strategy_name not in STRATEGIES:
-        faults.add(
-            f"market.strategy: {quoted(settings.strategy_name)} is not a strategy."
-            f"{suggest(settings.strategy_name, STRATEGIES)} "
-            f"The strategies are: {', '.join(STRATEGIES)}."
-        )
+    strategy = Strategy
+    with faults.collect():
+        strategy = plugins.find(plugins.STRATEGY, settings.strategy_name, "market.strategy")
     with faults.collect():
         site = read_site(scenario)
         notes += site.notes
-        strategic = _find_strategic(site.fleet, settings, "market.strategic_device")
+        strategic = _find_strategic(site.fleet, settings, strategy, "market.strategic_device")
     if settings.offers_file:
         with faults.collect():
             book, said = read_offers(
@@ -75,7 +74,7 @@ def read_inputs(scenario: MarketScenario) -> Inputs:
     for path in settings.bidding.other_fleets:
         with faults.collect():
             other = read_site(scenario.model_copy(update={"fleet": FleetSettings(file=path)}))
-            others[path] = other, _find_strategic(other.fleet, settings, path.name)
+            others[path] = other, _find_strategic(other.fleet, settings, strategy, path.name)
     faults.raise_any()
     assert site is not None
 
@@ -85,18 +84,21 @@ def read_inputs(scenario: MarketScenario) -> Inputs:
     notes += _notes_on_offers(book, site.fleet, settings)
     other_fleets = {path: sellers(*found) for path, found in others.items()}
     notes = list(dict.fromkeys(notes))
-    return Inputs(periods, sellers(site, strategic), other_fleets, requirements, duty, notes)
+    return Inputs(
+        periods, sellers(site, strategic), other_fleets, requirements, duty, notes, strategy
+    )
 
 
-def _find_strategic(fleet: Fleet, settings: MarketSettings, place: str) -> tuple[int, ...]:
+def _find_strategic(
+    fleet: Fleet, settings: MarketSettings, strategy: type[Strategy], place: str
+) -> tuple[int, ...]:
     faults, rows = Faults(), set()
-    strategy = STRATEGIES.get(settings.strategy_name)
     for name in settings.strategic_device:
         if not len(found := np.flatnonzero(fleet.ids == name)):
             faults.add(f"{place}: the strategic device {not_in_fleet(name, fleet)}")
             continue
         rows.add(row := int(found[0]))
-        if strategy and strategy.needs_plain_batteries and not _is_plain_battery(fleet, row):
+        if strategy.needs_plain_batteries and not _is_plain_battery(fleet, row):
             faults.add(
                 f"{place}: {quoted(name)} is a vehicle or has a schedule, and the bidder's model "
                 "has neither. Name a fixed battery without a schedule."

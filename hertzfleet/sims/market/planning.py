@@ -10,7 +10,6 @@ import pandas as pd
 from hertzfleet.agents.offers import NO_BIDS, Bids, Offers, Product
 from hertzfleet.agents.periods import Market
 from hertzfleet.agents.pricing import ACTUAL
-from hertzfleet.market.bidding.registry import STRATEGIES
 from hertzfleet.market.bidding.rehearsal import Stage
 from hertzfleet.market.bidding.strategy import Strategy
 from hertzfleet.sims.market.actors import open_venue
@@ -60,7 +59,7 @@ class Planner:
         self, sellers: Sellers, day: int, state: State | None, note: Callable[[str], None]
     ) -> Strategy:
         stage = open_stage(self._scenario, self._inputs, sellers, day, state)
-        return STRATEGIES[self._settings.strategy_name](stage, self._settings, note)
+        return self._inputs.strategy(stage, self._settings, note)
 
     def _appraise(
         self, strategy: Strategy, plan: Plan, note: Callable[[str], None]

@@ -10,6 +10,7 @@ from hertzfleet.arrays import Floats
 from hertzfleet.data.wording import counted
 from hertzfleet.market.exchange import Delivery, Exchange, Promises, Trade
 from hertzfleet.market.settlement import Accounts, settle_day, settle_slot
+from hertzfleet.sims import plugins
 from hertzfleet.sims.backend import Backend
 from hertzfleet.sims.crew import join_applied
 from hertzfleet.sims.market import summary, tables
@@ -35,6 +36,8 @@ class MarketStudy(Study):
         self._tables = SiteTables(self._site, scenario.output)
         self._is_strategic = scenario.market.strategy_name != "competitive"
         self.devices, self.notes = len(self._site.fleet), self._inputs.notes
+        duty = self._inputs.duty
+        self.plugins = plugins.digests([self._inputs.strategy, type(duty and duty.policy)])
         self.needs_one_process = bool(scenario.operator and scenario.operator.method == "central")
         if self._site.network.feeder:
             self.input_files += self._site.network.feeder.input_files

@@ -1,32 +1,56 @@
 """Reading and checking what a scenario points to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hertzfleet.agents.fleet import Fleet
 from hertzfleet.agents.fleet_files import load_fleet
-from hertzfleet.arrays import Floats
+from hertzfleet.arrays import Floats, Ints
 from hertzfleet.data.series import frequency_for_run, load_for_run
 from hertzfleet.data.sources import as_paths
-from hertzfleet.errors import Faults, InputError, suggest
+from hertzfleet.errors import Faults, InputError
 from hertzfleet.network.importing import bus_bias_kw_per_hz, load_feeder
 from hertzfleet.operator.clearing import Network
 from hertzfleet.operator.costs import Objective
-from hertzfleet.operator.policies import History, Policy
-from hertzfleet.operator.registry import POLICIES
+from hertzfleet.operator.policies import History, Myopic, Policy
 from hertzfleet.operator.settings import OperatorSettings
-from hertzfleet.sims.regulation.scenario import FeederScenario, FrequencySettings
+from hertzfleet.sims import plugins
+from hertzfleet.sims.regulation.scenario import DeviceSettings, FeederScenario, FrequencySettings
+
+if TYPE_CHECKING:
+    from hertzfleet.agents.custom import Device
 
 
 @dataclass(frozen=True)
 class Site:
-    """The fleet, the feeder and its load."""
+    """The devices, the feeder and its load. Arrays run over the fleet, then the user's devices."""
 
     fleet: Fleet
     network: Network
     load_scale: Floats
     notes: list[str]
+    devices: Sequence["Device"] = ()
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        return np.append(self.fleet.ids, np.array([device.id for device in self.devices], np.str_))
+
+    @cached_property
+    def node(self) -> Ints:
+        own = [self.fleet.node_buses.index(device.bus) for device in self.devices]
+        return np.append(self.fleet.node, np.array(own, np.int64))
+
+    @cached_property
+    def capacity_kwh(self) -> Floats:
+        if not self.devices:
+            return self.fleet.capacity_kwh
+        from hertzfleet.agents.custom import capacity_kwh
+
+        return np.append(self.fleet.capacity_kwh, [capacity_kwh(own) for own in self.devices])
 
 
 @dataclass(frozen=True)
@@ -39,27 +63,36 @@ class Duty:
     notes: list[str]
 
 
-def read_site(scenario: FeederScenario) -> Site:
-    faults, feeder = Faults(), None
+def read_site(scenario: FeederScenario, groups: Sequence[DeviceSettings] = ()) -> Site:
+    faults, feeder, fleet = Faults(), None, Fleet.empty()
+    devices: list[Device] = []
+    said: list[str] = []
     if scenario.network:
         with faults.collect():
             feeder = load_feeder(scenario.network)
     with faults.collect():
         load = load_for_run(scenario.load, scenario.time, scenario.seed)
-    with faults.collect():
-        fleet = load_fleet(
-            scenario.fleet,
-            scenario.time,
-            scenario.seed,
-            feeder=feeder,
-            check_buses=feeder is not None or scenario.network is None,
-        )
+    if scenario.fleet:
+        with faults.collect():
+            fleet = load_fleet(
+                scenario.fleet,
+                scenario.time,
+                scenario.seed,
+                feeder=feeder,
+                check_buses=feeder is not None or scenario.network is None,
+            )
+    if groups:
+        from hertzfleet.sims.regulation.devices import load_devices, sharing_nodes
+
+        with faults.collect():
+            devices, said = load_devices(groups, scenario.time, feeder)
+            fleet = sharing_nodes(fleet, devices)
     faults.raise_any()
-    notes = [*(feeder.notes if feeder else []), *load.notes, *fleet.notes]
+    notes = [*(feeder.notes if feeder else []), *load.notes, *fleet.notes, *said]
     if scenario.load and not feeder:
         notes.append("[load] has no effect without a [network].")
     node_buses = tuple((feeder and feeder.bus_index(bus)) or 0 for bus in fleet.node_buses)
-    return Site(fleet, Network(feeder, scenario.network, node_buses), load.scale, notes)
+    return Site(fleet, Network(feeder, scenario.network, node_buses), load.scale, notes, devices)
 
 
 def total_bias_kw_per_hz(frequency: FrequencySettings, site: Site | None) -> float:
@@ -89,12 +122,10 @@ def read_duty(
     objective = Objective(
         operator.deviation_cost_per_hz_h, operator.excess_cost_per_hz_h, operator.band_hz, bias
     )
-    if operator.policy not in POLICIES:
-        faults.add(
-            f'operator.policy: "{operator.policy}" is not a policy.'
-            f"{suggest(operator.policy, POLICIES)} The policies are: {', '.join(POLICIES)}."
-        )
-    policy = POLICIES.get(operator.policy, POLICIES["myopic"])(operator, objective, scenario.time)
+    policy: Policy = Myopic(operator, objective, scenario.time)  # so that the files are checked
+    with faults.collect():
+        chosen = plugins.find(plugins.POLICY, operator.policy, "operator.policy")
+        policy = chosen(operator, objective, scenario.time)
     with faults.collect():
         record = frequency_for_run(frequency, scenario.time, scenario.seed, policy.history_slots())
         files = as_paths(frequency.history_file or frequency.file)

@@ -1,13 +1,14 @@
 """The scenario of the regulation study."""
 
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from hertzfleet.agents.settings import FleetSettings
 from hertzfleet.data.sources import FrequencySource, LoadSource
 from hertzfleet.network.settings import NetworkSettings
 from hertzfleet.operator.settings import OperatorSettings
+from hertzfleet.settings import InputPath, Section
 from hertzfleet.sims.regulation.links import FaultSettings
 from hertzfleet.sims.scenario import Scenario
 
@@ -23,6 +24,15 @@ class FrequencySettings(FrequencySource):
     )
 
 
+class DeviceSettings(Section):
+    """Devices of a model of your own, which a plug-in defines."""
+
+    model: str = Field(description="The name under which the model is registered.")
+    file: InputPath = Field(
+        description="A table with one row for each device: `id`, `bus` and the model's parameters."
+    )
+
+
 class FeederScenario(Scenario):
     """A fleet on a feeder."""
 
@@ -32,9 +42,30 @@ class FeederScenario(Scenario):
 
 
 class RegulationScenario(FeederScenario):
+    fleet: FleetSettings | None = Field(  # type: ignore[assignment]
+        description="Batteries and vehicles. It may be left out if there are `[[devices]]`."
+    )
+    devices: tuple[DeviceSettings, ...] | None = Field(
+        None, description="Devices of your own models, alone or beside the fleet."
+    )
     frequency: FrequencySettings
     operator: OperatorSettings
     faults: FaultSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fleet_unless_devices(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or keys.get("fleet") is not None:
+            return keys
+        others = {key: value for key, value in keys.items() if key != "fleet"}
+        return others | {"fleet": None} if keys.get("devices") else others
+
+    @field_validator("devices", mode="before")
+    @classmethod
+    def _refuse_single_table(cls, devices: Any) -> Any:
+        if not isinstance(devices, list | tuple | None):
+            raise ValueError("should be a list of tables. Write [[devices]], with two brackets")
+        return devices
 
     @model_validator(mode="after")
     def _faults_need_messages(self) -> Self:

@@ -4,8 +4,9 @@ from hertzfleet.agents.batteries import Agents
 from hertzfleet.agents.quanta import sum_quanta
 from hertzfleet.errors import Faults
 from hertzfleet.operator.settings import OperatorSettings
+from hertzfleet.sims import plugins
 from hertzfleet.sims.backend import Backend
-from hertzfleet.sims.crew import Crew
+from hertzfleet.sims.crew import Crew, JoinedCrew
 from hertzfleet.sims.dealing import deal
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.regulation import summary, tables
@@ -23,14 +24,15 @@ class RegulationStudy(Study):
         super().__init__(scenario)
         faults, site = Faults(), None
         with faults.collect():
-            site = read_site(scenario)
+            site = read_site(scenario, scenario.devices or ())
         with faults.collect():
             self._duty = read_duty(scenario, scenario.frequency, scenario.operator, site)
         faults.raise_any()
         assert site is not None
         self._scenario, self._site = scenario, site
         self._tables = tables.SiteTables(site, scenario.output)
-        self.devices = len(site.fleet)
+        self.devices = len(site.ids)
+        self.plugins = plugins.digests(map(type, [*site.devices, self._duty.policy]))
         self.notes = [*site.notes, *self._duty.notes]
         self.needs_one_process = scenario.operator.method == "central"
         if site.network.feeder:
@@ -49,17 +51,29 @@ class RegulationStudy(Study):
         return self._tables.layout()
 
     def start(self, backend: Backend, actors: int | None) -> None:
-        scenario, fleet = self._scenario, self._site.fleet
-        quanta = sum_quanta(fleet, scenario.time)
-        self._crew = Crew.spawn(
-            backend,
-            deal(len(fleet), actors, backend.cpus),
-            Agents,
-            lambda share: (fleet.take(share), scenario.time, scenario.fleet.solver, quanta),
-        )
+        scenario, self._crew = self._scenario, self._spawn_crew(backend, actors)
         self._regulator = regulator_class(scenario.operator)(
             self._site, self._duty, self._crew, scenario.seed, scenario.faults
         )
+
+    def _spawn_crew(self, backend: Backend, actors: int | None) -> Crew:
+        """The fleet and the user's own devices each get up to `actors` actors."""
+        time, settings, fleet = self._scenario.time, self._scenario.fleet, self._site.fleet
+        quanta, own = sum_quanta(fleet, time), None
+        if devices := self._site.devices:
+            from hertzfleet.sims.regulation.devices import spawn_devices
+
+            own, quanta = spawn_devices(backend, actors, devices, fleet.node_buses, time, quanta)
+            if settings is None:
+                return own
+        assert settings is not None
+        crew = Crew.spawn(
+            backend,
+            deal(len(fleet), actors and min(actors, len(fleet)), backend.cpus),
+            Agents,
+            lambda share: (fleet.take(share), time, settings.solver, quanta),
+        )
+        return JoinedCrew.of(crew, own) if own else crew
 
     def step(self, index: int, progress: Progress) -> Step:
         result = self._regulator.regulate(index, progress)

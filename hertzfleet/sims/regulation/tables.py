@@ -25,22 +25,22 @@ class SiteTables:
     """The tables with a row for each device, bus or line, thinned as `[output]` asks."""
 
     def __init__(self, site: Site, output: OutputSettings) -> None:
-        fleet = site.fleet
+        count = len(site.ids)
         self._site = site
         self._feeder = site.network.feeder
         self._every_slots = output.every_slots
-        kept = min(len(fleet), len(fleet) if output.max_devices is None else output.max_devices)
-        self.rows = np.arange(kept) * len(fleet) // max(kept, 1)
+        kept = min(count, count if output.max_devices is None else output.max_devices)
+        self.rows = np.arange(kept) * count // max(kept, 1)
         self._bus_names = pa.array(self._feeder.buses if self._feeder else [SINGLE_BUS])
         self._line_names = pa.array(self._feeder.lines if self._feeder else [], pa.string())
-        self._device_bus = np.array(site.network.node_buses)[fleet.node]
-        self.ids = pa.array(fleet.ids, pa.string())
+        self._device_bus = np.array(site.network.node_buses)[site.node]
+        self.ids = pa.array(site.ids, pa.string())
         self._kept_ids = self.ids.take(self.rows)
         self._kept_buses = self._bus_names.take(self._device_bus[self.rows])
         network, self._replay = site.network, None
         if network.feeder and network.settings and network.settings.unbalanced_replay:
             self._replay = PhaseReplay(
-                network.feeder, network.node_buses, fleet.node, site.load_scale
+                network.feeder, network.node_buses, site.node, site.load_scale
             )
 
     def layout(self) -> Tables:
@@ -131,11 +131,10 @@ class SiteTables:
 
     def devices(self, state: dict[str, np.ndarray]) -> Columns:
         """Every device's totals over the run."""
-        fleet = self._site.fleet
         return {
             "device": self.ids,
             "bus": self._bus_names.take(self._device_bus),
-            "capacity_kwh": fleet.capacity_kwh,
+            "capacity_kwh": self._site.capacity_kwh,
             "throughput_kwh": state["throughput_kwh"],
             "payment": state["total_payment"],
             "cost": state["total_cost"],
@@ -144,11 +143,10 @@ class SiteTables:
 
     def fleet_columns(self, slot: int, applied: Applied) -> Columns:
         """The whole fleet's part of a row of `slots`, and the worst phase under its power."""
-        capacity_kwh = self._site.fleet.capacity_kwh
         return {
             "regulation_kw": float(applied.regulation_kw.sum()),
             "power_kw": float(applied.power_kw.sum()),
-            "soc": float(applied.soc @ capacity_kwh / capacity_kwh.sum()),
+            "soc": _mean_soc(applied.soc, self._site.capacity_kwh),
             "device_cost": float(applied.cost.sum()),
             "payments": float(applied.payment.sum()),
             "ramp_conflicts": applied.ramp_conflicts,
@@ -156,6 +154,14 @@ class SiteTables:
             "unmet_departure_kwh": float(applied.unmet_departure_kwh),
             **(self._replay.columns(slot, applied.power_kw) if self._replay else {}),
         }
+
+
+def _mean_soc(soc: Floats, capacity_kwh: Floats) -> float:
+    """Weighted by capacity. A user's device may store nothing, and then has no state of charge."""
+    if (lacking := np.isnan(soc)).any():
+        soc, capacity_kwh = soc[~lacking], capacity_kwh[~lacking]
+    total_kwh = capacity_kwh.sum()
+    return float(soc @ capacity_kwh / total_kwh) if total_kwh else np.nan
 
 
 def feeder_columns(feeder: Feeder, check: FeederCheck) -> Columns:

@@ -53,7 +53,8 @@ def default_folder(document: Document, grid: Grid) -> Path:
 
 
 def check_usable(folder: Path) -> None:
-    is_free = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
+    held = {path.name for path in folder.glob("*")} - {runs.INPUTS}  # its frames come first
+    is_free = not folder.exists() or (folder.is_dir() and not held)
     if not is_free and not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder}: is in use, and not by a sweep. Give --out a new or empty folder, or that "
@@ -100,6 +101,8 @@ class Store:
     def _is_current(self, point: Path) -> bool:
         try:
             run = runs.Run(point)
+            if run.info.get("plugins"):  # their code may depend on anything
+                return False
             return run.summary.get("status") == "finished" and not any(self._changed_inputs(run))
         except (InputError, KeyError):
             return False

@@ -1,0 +1,65 @@
+"""`[[devices]]`: users' own devices, beside the fleet. Only runs that have some import this."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from hertzfleet.agents.custom import CustomAgents, Device, custom_quanta, state_size
+from hertzfleet.agents.custom_files import read_devices
+from hertzfleet.agents.fleet import Fleet
+from hertzfleet.agents.quanta import Quanta
+from hertzfleet.data.wording import listed
+from hertzfleet.errors import Faults, InputError
+from hertzfleet.network.feeder import Feeder
+from hertzfleet.settings import TimeSettings
+from hertzfleet.sims import plugins
+from hertzfleet.sims.backend import Backend
+from hertzfleet.sims.crew import Crew
+from hertzfleet.sims.dealing import deal
+from hertzfleet.sims.regulation.scenario import DeviceSettings
+
+
+def load_devices(
+    groups: Sequence[DeviceSettings], time: TimeSettings, feeder: Feeder | None
+) -> tuple[list[Device], list[str]]:
+    faults, devices, notes = Faults(), [], []
+    for number, group in enumerate(groups, 1):
+        with faults.collect():
+            model = plugins.find(plugins.DEVICE, group.model, f"devices[{number}].model")
+            found, said = read_devices(model, group.file, time, feeder)
+            devices += found
+            notes += said
+    faults.raise_any()
+    return devices, notes
+
+
+def sharing_nodes(fleet: Fleet, devices: Sequence[Device]) -> Fleet:
+    """The fleet, on its own buses and then the devices'."""
+    ids = Counter([*fleet.ids.tolist(), *(device.id for device in devices)])
+    if repeated := [name for name, count in ids.items() if count > 1]:
+        raise InputError(
+            f"devices: more than one table has the id {listed(repeated, 5)}. "
+            "Give each device its own name."
+        )
+    buses = [*fleet.node_buses, *(device.bus for device in devices)]
+    return fleet.on_nodes(tuple(dict.fromkeys(buses)))
+
+
+def spawn_devices(
+    backend: Backend,
+    actors: int | None,
+    devices: Sequence[Device],
+    nodes: Sequence[str],
+    time: TimeSettings,
+    fleet_quanta: Quanta,
+) -> tuple[Crew, Quanta]:
+    """Their actors, and the bounds on sums that the fleet's actors must then use too."""
+    quanta, size = fleet_quanta + custom_quanta(devices, nodes, time), state_size(devices)
+    shares = deal(len(devices), min(actors or backend.cpus, len(devices)), backend.cpus)
+    crew = Crew.spawn(
+        backend,
+        shares,
+        CustomAgents,
+        lambda share: (devices[share], nodes, time, quanta, size),
+        name="devices",
+    )
+    return crew, quanta
