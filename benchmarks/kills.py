@@ -25,14 +25,19 @@ PATIENCE_S = 1200
 MOST_TRIES = 5  # a run may end before its moment comes, and then does not count
 
 
-def start(*arguments):
+def start(out, *arguments):
     command = [sys.executable, "-m", "hertzfleet", *map(str, arguments)]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    with out.with_suffix(".log").open("a") as log:
+        return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
+
+
+def log_end(out):
+    return " ".join(out.with_suffix(".log").read_text().splitlines()[-3:])
 
 
 def start_run(out, slots):
     settings = [f"--set={setting}" for setting in (*COMPETITIVE, f"time.slots={slots}")]
-    return start("run", "market", "--out", out, "--actors", 2, *settings)
+    return start(out, "run", "market", "--out", out, "--actors", 2, *settings)
 
 
 def manifest(out):
@@ -44,7 +49,7 @@ def manifest(out):
 def await_entry(out, key, driver):
     while not manifest(out).get(key):
         if driver.poll() is not None:
-            sys.exit(f"The run ended early, with exit code {driver.returncode}.")
+            sys.exit(f"The run ended early: {log_end(out)}")
         time.sleep(0.02)
     return time.monotonic()
 
@@ -87,7 +92,7 @@ def disturbed_run(out, slots, role, delay_s, chance):
     if role == "driver":
         if manifest(out)["status"] == "finished":
             return None
-        start("resume", out).wait(PATIENCE_S)
+        start(out, "resume", out).wait(PATIENCE_S)
     elif manifest(out)["status"] == "finished" and not manifest(out)["events"]:
         return None
     return name, saved, len(left)
@@ -97,7 +102,7 @@ def differences(out, reference):
     """The tables and figures that differ, but for wall times. A doubled slot is a difference."""
     run, other = hertzfleet.open_run(out), hertzfleet.open_run(reference)
     if run.summary["status"] != "finished" or run.tables != other.tables:
-        return [run.summary["status"]]
+        return [log_end(out)]
 
     def timeless(results, name):
         return results.table(name).drop(columns="seconds", errors="ignore")

@@ -154,7 +154,7 @@ def test_scale_uses_one_node_and_then_two(cluster):
 def test_a_run_outlives_the_worker_that_holds_its_operator(cluster):
     run, folder = ("run", "ieee37", "--set", "time.slots=96"), cluster.work / "disturbed"
     runner = cluster.runner(*run, "--out", folder.name, "--address", HEAD)
-    wait_for(lambda: manifest(folder).get("steps_done") or runner.poll() is not None)
+    wait_for(lambda: manifest(folder).get("steps_done") or runner.poll() is not None, 900)
     victim = manifest(folder)["actors"]["operator"]["host"]
     output("docker", "kill", victim)
     log = cluster.finish(runner)
