@@ -1,9 +1,12 @@
 """What every plot has in common."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import plotly.graph_objects as go
+
+from hertzfleet.report.terminal import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, SKY, PINK, YELLOW, GREY = PALETTE = (
@@ -16,6 +19,34 @@ BLUE, ORANGE, GREEN, VERMILION, SKY, PINK, YELLOW, GREY = PALETTE = (
     "#F0E442",
     "#7F7F7F",
 )
+INK = "#1c2733"
+DASHES = ("solid", "dash", "dot", "dashdot")
+TIME = "Time (UTC)"
+
+_AXIS = {
+    "showline": True,
+    "linecolor": "#9aa5b1",
+    "ticks": "outside",
+    "tickcolor": "#9aa5b1",
+    "gridcolor": "#edf0f3",
+    "zeroline": False,
+    "automargin": True,
+    "exponentformat": "power",
+    "minexponent": 5,
+    "title": {"standoff": 10},
+}
+# Plotly copies the template into every figure, and its own are large enough to make that slow.
+_TEMPLATE = go.layout.Template(
+    layout={
+        "colorway": PALETTE,
+        "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
+        "xaxis": _AXIS | {"showgrid": False},
+        "yaxis": _AXIS | {"zeroline": True, "zerolinecolor": "#cbd2d9"},
+        "legend": {"orientation": "h", "yanchor": "bottom", "y": 1.02, "x": 0},
+        "margin": {"l": 60, "r": 15, "t": 30, "b": 45},
+        "hoverlabel": {"namelength": 60},
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +55,12 @@ class Chart:
     title: str
     caption: str  # how to read it, in a sentence or two of plain text
     figure: go.Figure
+    # What the figure's slider shows. They stay plain data, since Plotly checks frames slowly.
+    frames: list[dict[str, Any]] = field(default_factory=list)
+
+    def standalone(self) -> go.Figure:
+        """The figure with its frames, for use outside a page."""
+        return go.Figure(self.figure, frames=self.frames) if self.frames else self.figure
 
 
 @dataclass(frozen=True)
@@ -34,20 +71,32 @@ class Answer:
     figures: dict[str, str]  # a few labels and formatted values, with units
 
 
-def new_figure(x_title: str, y_title: str) -> go.Figure:
-    """An empty plot in the project's style. Axis titles carry their units."""
-    layout = go.Layout(
-        template="simple_white",
-        colorway=PALETTE,
-        xaxis_title=x_title,
-        yaxis={"title": y_title, "showgrid": True},
-        legend={"orientation": "h", "yanchor": "bottom", "y": 1.02, "x": 0},
-        margin={"l": 70, "r": 30, "t": 40, "b": 55},
-        height=380,
-    )
-    return go.Figure(layout=layout)
+def new_figure(x_title: str, y_title: str, *traces: Any, **layout: Any) -> go.Figure:
+    """A plot in the project's style. Axis titles carry their units."""
+    axes = {"xaxis": x_title, "yaxis": y_title}
+    titled = {
+        axis: {"title": {"text": text}, **layout.get(axis, {})} for axis, text in axes.items()
+    }
+    return go.Figure(list(traces), {"template": _TEMPLATE, "height": 340, **layout, **titled})
 
 
 def as_text(name: object) -> str:
-    """A name from the user's files, for a label. Plotly would read markup and templates in it."""
-    return html.escape(str(name), quote=False).replace("%{", "&#37;{")
+    """A name from the user's files, for a label. Plotly would read markup, templates and TeX."""
+    escaped = html.escape(printable(str(name)), quote=False)
+    return escaped.replace("%{", "&#37;{").replace("$", "&#36;")
+
+
+def faded(colour: str, opacity: float) -> str:
+    red, green, blue = bytes.fromhex(colour.removeprefix("#"))
+    return f"rgba({red},{green},{blue},{opacity})"
+
+
+def line_style(number: int) -> dict[str, str]:
+    """A colour for each of many lines, and then a dash. Yellow is faint, and grey is for inputs."""
+    turn, colour = divmod(number, len(PALETTE) - 2)
+    return {"color": PALETTE[colour], "dash": DASHES[turn % len(DASHES)]}
+
+
+def money(amount: float) -> str:
+    """To the hundredth, unless that would hide a small amount."""
+    return f"{amount:z,.2f}" if abs(amount) >= 0.1 or abs(amount) < 1e-6 else f"{amount:.2g}"

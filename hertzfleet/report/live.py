@@ -1,0 +1,148 @@
+"""What the live page shows of a run folder at one moment. It only reads."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hertzfleet.data.wording import counted
+from hertzfleet.errors import InputError
+from hertzfleet.report.charts import Chart
+from hertzfleet.report.names import REPORT
+from hertzfleet.report.page import Table, as_json, plot_data
+from hertzfleet.report.plots import convergence
+from hertzfleet.report.series import Timeline, slot_length
+from hertzfleet.report.single import ENDINGS, answer, failure, say
+from hertzfleet.sims.live import LIVE
+from hertzfleet.sims.runs import MANIFEST, Run, read_json, table_files
+
+PLOTS = {"bounds": "Bounds", "gap": "Certified gap", "rounds": "Rounds in the latest slots"}
+MOST_PARTS_READ = 50
+MOST_SLOTS_SHOWN = 300
+MOST_ROWS = 50
+STALE_AFTER_S = 15
+PHASES = {
+    "starting": "Starting the actors",
+    "stepping": "Running",
+    "recovering": "Replacing lost actors",
+    "finishing": "Summing up",
+}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    status: str
+    text: str
+    description: str = ""
+    steps: int = 1
+    steps_done: int = 0
+    has_report: bool = False
+    warnings: list[str] = field(default_factory=list)
+    figures: dict[str, str] = field(default_factory=dict)
+    actors: Table = field(default_factory=lambda: Table("", (), ()))
+    events: Table = field(default_factory=lambda: Table("", (), ()))
+
+
+def state_json(folder: Path) -> str:
+    snapshot, charts = Snapshot("waiting", "Waiting for a run to start in this folder."), []
+    try:
+        if (folder / MANIFEST).exists():
+            snapshot, charts = _look_at(Run(folder))
+    except (InputError, OSError) as error:
+        snapshot = Snapshot("unreadable", "The folder cannot be read.", warnings=[str(error)])
+    return as_json(asdict(snapshot) | {"plots": plot_data(charts)})
+
+
+def _look_at(run: Run) -> tuple[Snapshot, list[Chart]]:
+    info, live = run.info, {}
+    status = info["status"]
+    if status == "running":  # a killed run leaves its last word behind
+        with suppress(InputError):
+            live = read_json(run.folder / LIVE)
+    done = max(info["steps_done"], live.get("step", 0))
+    progress = f"{done:,} of {counted(info['steps'], 'step')} done."
+    figures, warnings = _figures(live), _staleness(live) + failure(info)
+    if status == "finished" and (found := answer(run)):
+        text, figures, warnings = f"Finished. {found.text}", found.figures, run.summary["warnings"]
+    elif status == "running":
+        text = f"{PHASES[live.get('phase', 'starting')]}: {progress}"
+    else:
+        text = f"The run {ENDINGS[status]}, with {progress} `hertzfleet resume` continues it."
+    events = [[event["at"], event["kind"], event["text"]] for event in info.get("events", [])]
+    snapshot = Snapshot(
+        status,
+        text,
+        info["description"],
+        info["steps"],
+        done,
+        status != "running" and (run.folder / REPORT).is_file(),
+        warnings,
+        figures,
+        _actors(live.get("actors", {}), info.get("backend")),
+        Table("", ("Time", "Kind", "What happened"), events[::-1][:MOST_ROWS]),
+    )
+    return snapshot, [*_round_charts(live), *_slot_charts(run, info["steps_done"])]
+
+
+def _staleness(live: Mapping[str, Any]) -> list[str]:
+    age_s = time.time() - live.get("written_at", time.time())
+    return [f"The run has given no sign for {age_s:.0f} s."] * (age_s > STALE_AFTER_S)
+
+
+def _figures(live: Mapping[str, Any]) -> dict[str, str]:
+    """The last line of the log, and the round that the next step has reached."""
+    headline = (live.get("last_step") or {}).get("headline", {})
+    figures = {title: text.strip() for title, text in headline.items()}
+    if rounds := live.get("rounds"):
+        figures["now: round, gap"] = f"{rounds[-1]['number']}, {say(rounds[-1]['gap'], 2)}"
+    return figures
+
+
+def _actors(actors: Mapping[str, Mapping[str, Any]], backend: str | None) -> Table:
+    if not actors:
+        return Table("The run is inline: all is in one process." * (backend == "inline"), (), ())
+    counts = Counter(actor["health"] for actor in actors.values())
+    tally = ", ".join(f"{count:,} {health}" for health, count in counts.items()) + "."
+    if len(actors) > MOST_ROWS:
+        tally += f" {MOST_ROWS} are listed, the troubled ones first."
+    names = sorted(
+        actors, key=lambda name: (actors[name]["health"] == "ready", -actors[name]["restarts"])
+    )
+    rows = [[name, *_actor_cells(actors[name])] for name in names[:MOST_ROWS]]
+    return Table(tally, ("Actor", "Health", "Host", "Process", "Restarts", "Last answer"), rows)
+
+
+def _actor_cells(actor: Mapping[str, Any]) -> list[str]:
+    answered_at = actor["answered_at"]
+    age = f"{max(time.time() - answered_at, 0):.0f} s ago" if answered_at else "-"
+    return [*(say(actor[key]) for key in ("health", "host", "pid", "restarts")), age]
+
+
+def _round_charts(live: Mapping[str, Any]) -> list[Chart]:
+    """Of the step in hand, or of the last one until that has a line to draw."""
+    current, last = live.get("rounds", []), (live.get("last_step") or {}).get("rounds", [])
+    records = current if len(current) > 1 else last or current
+    if not records:
+        return []
+    rounds = pd.DataFrame(records).rename(columns={"number": "round"})
+    return [convergence.bounds_chart(rounds, ""), convergence.gap_chart(rounds, "")]
+
+
+def _slot_charts(run: Run, steps_done: int) -> list[Chart]:
+    columns = ["time", "rounds", "gap", "converged"]
+    files = table_files(run.folder, "slots", steps_done)[-MOST_PARTS_READ:]
+    try:
+        parts = [pq.ParquetFile(file).read(columns, use_threads=False) for file in files]
+    except (OSError, pa.ArrowInvalid):  # the run is joining its parts
+        return []
+    if not parts or parts[0].num_columns < len(columns):
+        return []
+    slots = pa.concat_tables(parts, promote_options="permissive").to_pandas().tail(MOST_SLOTS_SHOWN)
+    return [convergence.rounds_chart(slots, Timeline.of(slots.time, slot_length(run)))]

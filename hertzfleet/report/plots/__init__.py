@@ -1,0 +1,1 @@
+"""The plots that studies share. Each module draws what a run has the tables for."""

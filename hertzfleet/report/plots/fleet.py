@@ -1,0 +1,102 @@
+"""Power and state of charge: a line for each of a few devices, and bands for many."""
+
+import numpy as np
+
+from hertzfleet.report.charts import BLUE, GREY, INK, PALETTE, TIME, Chart, as_text, new_figure
+from hertzfleet.report.reading import Block, first_names, per_slot, rows_per_slot
+from hertzfleet.report.series import Timeline, Trace, slot_length
+from hertzfleet.sims.runs import Run
+
+MOST_LINES = 6
+QUANTILES = (0, 0.1, 0.5, 0.9, 1)
+POWER = "Power (kW, charging is positive)"
+
+
+def charts(run: Run) -> list[Chart]:
+    tables = run.tables
+    if "schedule" in tables and rows_per_slot(run, "schedule"):
+        return [_soc(_Devices(run, "schedule", ["soc"]), [])]
+    if "slots" not in tables or "soc" not in (slots := run.table("slots")):
+        return []
+    time = Timeline.of(slots.time, slot_length(run))
+    total = time.held(slots.power_kw, "Whole fleet", INK)
+    mean = time.at_ends(slots.soc, "Whole fleet", INK)
+    devices = _Devices(run, "dispatch", ["power_kw", "soc"])
+    if devices.is_complete and devices.count <= MOST_LINES:
+        alone = devices.count == 1
+        figure = new_figure(TIME, POWER, *devices.traces("power_kw"), *[total] * (not alone))
+        caption = "What each device drew or fed in." + time.remark
+        return [
+            Chart("device_power", "Power", caption, figure),
+            _soc(devices, [mean] * (not alone)),
+        ]
+    traces = [total]
+    if not np.allclose(slots.power_kw, slots.regulation_kw):
+        traces.append(time.held(slots.regulation_kw, "Of which regulation", GREY, dash="dot"))
+    caption = "The sum over all devices." + time.remark
+    found = [Chart("fleet_power", "Power of the fleet", caption, new_figure(TIME, POWER, *traces))]
+    if devices.count:
+        figure = new_figure(TIME, POWER, *devices.traces("power_kw"))
+        found.append(Chart("device_power", "Power of one device", devices.caption, figure))
+    return [*found, _soc(devices, [mean])]
+
+
+def _soc(devices: "_Devices", fleet: list[Trace]) -> Chart:
+    axis = {"tickformat": ".0%", "range": [-0.02, 1.02]}
+    traces = [*devices.traces("soc"), *fleet]
+    figure = new_figure(TIME, "State of charge", *traces, yaxis=axis, showlegend=True)
+    caption = "At the end of each slot. " + "The fleet's is weighted by capacity. " * bool(fleet)
+    return Chart("soc", "State of charge", (caption + devices.caption).strip(), figure)
+
+
+class _Devices:
+    """Some columns of a table of devices: as they are for a few, and as quantiles for many."""
+
+    def __init__(self, run: Run, table: str, columns: list[str]) -> None:
+        self.count = rows_per_slot(run, table) if table in run.tables else 0
+        output = run.info["scenario"]["output"]
+        fleet_size = run.summary.get("devices")
+        self._is_sample = self.count == output["max_devices"] and self.count != fleet_size
+        self._every_slots = output["every_slots"]
+        if not self.count:
+            return
+        self._names = first_names(run, table, "device", MOST_LINES)[: self.count]
+        self._values = per_slot(run, table, columns, self._reduce)
+        self._time = Timeline.of(self._values["time"], slot_length(run))
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.count) and not self._is_sample and self._every_slots == 1
+
+    @property
+    def caption(self) -> str:
+        if not self.count:
+            return ""
+        sentences = [
+            f"The bands span {self.count:,} devices." * (self.count > MOST_LINES),
+            f"Only {self.count:,} devices were recorded." * self._is_sample,
+            f"Only one slot in {self._every_slots} was recorded." * (self._every_slots > 1),
+            self._time.remark.strip(),
+        ]
+        return " ".join(filter(None, sentences))
+
+    def _reduce(self, block: Block) -> Block:
+        values = {column: block[column] for column in block if column != "time"}
+        if self.count <= MOST_LINES:
+            return values
+        return {column: np.quantile(rows, QUANTILES, axis=1).T for column, rows in values.items()}
+
+    def traces(self, column: str) -> list[Trace]:
+        if not self.count:
+            return []
+        time, values, at_ends = self._time, self._values[column].T, column == "soc"
+        draw = time.at_ends if at_ends else time.held
+        if self.count <= MOST_LINES:
+            lines = zip(values, map(as_text, self._names), PALETTE, strict=False)
+            return [draw(*line, width=1.5) for line in lines]
+        lowest, low, median, high, highest = values
+        return [
+            *time.band(lowest, highest, "All devices", GREY, at_ends),
+            *time.band(low, high, "Middle 80%", BLUE, at_ends),
+            draw(median, "Median", BLUE),
+        ]

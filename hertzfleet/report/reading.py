@@ -1,0 +1,73 @@
+"""Reading the tables that have a row for each device, bus or line, a few slots at a time."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from hertzfleet.errors import InputError
+from hertzfleet.sims.runs import Run, table_files
+
+BATCH_ROWS = 200_000
+Block = dict[str, np.ndarray]
+
+
+def _batches(run: Run, name: str, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+    try:
+        for path in table_files(run.folder, name, run.info["steps_done"]):
+            with pq.ParquetFile(path, pre_buffer=False) as file:
+                yield from file.iter_batches(BATCH_ROWS, columns=columns, use_threads=False)
+    except (OSError, pa.ArrowInvalid) as error:
+        raise InputError(
+            f'{run.folder}: table "{name}" is damaged ({error}). Restore it, or run again.'
+        ) from None
+
+
+def rows_per_slot(run: Run, name: str) -> int:
+    """Every recorded slot has as many rows as the first, in the same order."""
+    count, first = 0, None
+    for batch in _batches(run, name, ["time"]):
+        time = batch["time"].to_numpy()
+        first = time[0] if first is None else first
+        count += int(np.count_nonzero(time == first))
+        if time[-1] != first:
+            break
+    return count
+
+
+def first_names(run: Run, name: str, column: str, count: int) -> list[str]:
+    return list(next(_batches(run, name, [column]))[column][:count].to_pylist())
+
+
+def slot_blocks(run: Run, name: str, columns: list[str]) -> Iterator[Block]:
+    """Each column as (slots, rows of a slot), and `time` as (slots,)."""
+    width, columns = rows_per_slot(run, name), ["time", *columns]
+    waiting: list[pa.RecordBatch] = []
+    for batch in _batches(run, name, columns):
+        waiting.append(batch)
+        rows = pa.Table.from_batches(waiting)
+        if whole := len(rows) - len(rows) % width:
+            block = {key: rows[key][:whole].to_numpy().reshape(-1, width) for key in columns}
+            waiting = rows.slice(whole).to_batches() if whole < len(rows) else []
+            yield block | {"time": block["time"][:, 0].copy()}
+
+
+def per_slot(run: Run, name: str, columns: list[str], reduce: Callable[[Block], Block]) -> Block:
+    """`time`, and what `reduce` makes of each block, joined over the run."""
+    parts = [{"time": block["time"], **reduce(block)} for block in slot_blocks(run, name, columns)]
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def slot_rows(run: Run, name: str, start: pd.Timestamp) -> pd.DataFrame:
+    """The rows of one slot."""
+    found = (batch.filter(pc.field("time") == start) for batch in _batches(run, name, None))
+    return pa.Table.from_batches([batch for batch in found if len(batch)]).to_pandas()
+
+
+def pick_slots(run: Run, name: str, column: str, starts: np.ndarray) -> np.ndarray:
+    """One column in the slots that start at those times, as (slots, rows of a slot)."""
+    blocks = slot_blocks(run, name, [column])
+    return np.concatenate([block[column][np.isin(block["time"], starts)] for block in blocks])

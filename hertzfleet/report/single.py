@@ -1,0 +1,135 @@
+"""The report of one run."""
+
+import importlib
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
+from typing import Any
+
+from hertzfleet.errors import InputError
+from hertzfleet.report.charts import Answer, Chart
+from hertzfleet.report.page import Page, Section, Table
+from hertzfleet.report.plots import convergence, earnings, feeder, fleet
+from hertzfleet.report.studies import regulation
+from hertzfleet.sims.runs import Run
+
+Maker = Callable[[Run], list[Chart]]
+
+OWN_SECTIONS = {"market": "Markets", "multiservice": "Services", "aggregator": "Offers"}
+SHARED_SECTIONS: dict[str, Maker] = {
+    "Frequency": regulation.charts,
+    "Power and state of charge": fleet.charts,
+    "Convergence": convergence.charts,
+    "Feeder and prices": feeder.charts,
+    "Earnings": earnings.charts,
+}
+ENDINGS = {
+    "running": "is still going",
+    "interrupted": "was interrupted",
+    "killed": "was killed",
+    "failed": "failed",
+}
+
+
+def run_page(run: Run) -> Page:
+    info = run.info
+    sections, problems = _sections(run)
+    warnings = [*run_warnings(run), *problems]
+    return Page(info["name"], info["description"], answer(run), warnings, [*sections, _foot(run)])
+
+
+def _study(run: Run) -> ModuleType:
+    study = run.info["study"]
+    if study != "regulation" and study not in OWN_SECTIONS:
+        raise InputError(f'{run.folder}: holds the unknown study "{study}". Upgrade Hertzfleet.')
+    return importlib.import_module(f"hertzfleet.report.studies.{study}")
+
+
+def answer(run: Run) -> Answer | None:
+    """A run that has not finished has none."""
+    return _study(run).answer(run) if run.info["status"] == "finished" else None
+
+
+def run_warnings(run: Run) -> list[str]:
+    info = run.info
+    if info["status"] == "finished":
+        return list(run.summary["warnings"])
+    text = (
+        f"This run {ENDINGS[info['status']]}, with {info['steps_done']:,} of {info['steps']:,} "
+        "steps recorded. It has no summary yet, and the plots show only those steps."
+    )
+    if info["status"] == "running":
+        return [text]
+    return [f"{text} `hertzfleet resume` continues it.", *failure(info)]
+
+
+def failure(info: Mapping[str, Any]) -> list[str]:
+    """Why the run failed, if it did."""
+    last = info.get("events", [])[-1:]
+    return [event["text"] for event in last if event["kind"] == "failed" and event["text"]]
+
+
+def _sections(run: Run) -> tuple[list[Section], list[str]]:
+    """The plots, and a sentence for each section that failed. That must not cost the others."""
+    makers, own = SHARED_SECTIONS, _study(run).charts
+    if title := OWN_SECTIONS.get(run.info["study"]):
+        makers = {title: own, **makers}
+    sections, problems, names = [], [], set[str]()
+    for title, make in makers.items():
+        try:
+            charts = [chart for chart in make(run) if chart.name not in names]
+        except InputError:
+            raise
+        except Exception as error:
+            problems.append(f'The plots of "{title}" could not be drawn: {error!r}')
+        else:
+            names.update(chart.name for chart in charts)
+            sections.append(Section(title, charts))
+    return sections, problems
+
+
+def _foot(run: Run) -> Section:
+    info = run.info
+    made = {key: info.get(key) for key in ("created", "seed", "backend", "format_version")}
+    events = [[event["at"], event["kind"], event["text"]] for event in info.get("events", [])]
+    tables = [
+        Table("Summary", (), _rows(summary_figures(run)), folded=True),
+        Table("Scenario", (), _rows(flattened(info["scenario"])), folded=True),
+        Table("Input files", ("File", "SHA-256"), _rows(info["inputs"]), folded=True),
+        Table("Run and versions", (), _rows(made | info["versions"]), folded=True),
+        Table("Events", ("Time", "Kind", "What happened"), events, folded=True),
+    ]
+    lines = [*info["notes"], "Money is in the currency of the scenario's costs and prices."]
+    return Section("Notes and provenance", tables=[t for t in tables if t.rows], lines=lines)
+
+
+def summary_figures(run: Run) -> dict[str, Any]:
+    summary = run.summary
+    return flattened({key: summary[key] for key in summary if key not in ("notes", "warnings")})
+
+
+def flattened(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested tables as dotted keys, without those that have no value."""
+
+    def leaves(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+        for key, value in table.items():
+            if isinstance(value, Mapping):
+                yield from leaves(value, f"{prefix}{key}.")
+            elif value is not None:
+                yield f"{prefix}{key}", value
+
+    return dict(leaves(keys, ""))
+
+
+def say(value: Any, digits: int = 7) -> str:
+    """A value of a summary or a scenario, for a cell of a table."""
+    if isinstance(value, list):
+        return ", ".join(say(part, digits) for part in value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if value is None or value != value:
+        return "-"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _rows(values: Mapping[str, Any]) -> list[list[str]]:
+    return [[key, say(value, 10)] for key, value in values.items()]

@@ -1,0 +1,144 @@
+"""The answer of a regulation run, and the plots of frequency wherever an operator regulates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hertzfleet.data.wording import counted
+from hertzfleet.report.charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    TIME,
+    VERMILION,
+    Answer,
+    Chart,
+    money,
+    new_figure,
+)
+from hertzfleet.report.series import Timeline, extreme_rows, line_trace, slot_length
+from hertzfleet.sims.runs import Run
+
+MHZ = 1e3  # in a hertz
+
+
+def answer(run: Run) -> Answer:
+    summary, operator = run.summary, run.info["scenario"]["operator"]
+    before, after = (MHZ * summary[f"mean_abs_{name}_hz"] for name in ("deviation", "residual"))
+    slots, outside = summary["slots"], round(summary["excess_rate"] * summary["slots"])
+    promise = summary.get("promised_risk")
+    sentences = [
+        f"{counted(summary['devices'], 'device')} took the mean frequency deviation from "
+        f"{before:,.1f} to {after:,.1f} mHz.",
+        f"It was outside the band of ±{MHZ * operator['band_hz']:g} mHz in {outside:,} of "
+        + counted(slots, "slot")
+        + ("." if promise is None else f", against a promised risk of {100 * promise:g}%."),
+        f"The devices were paid {money(summary['payments'])}, for a profit of "
+        f"{money(summary['device_profit'])} after their own costs.",
+        _on_convergence(summary, operator),
+    ]
+    figures = {
+        "Mean deviation (mHz)": f"{before:,.1f} → {after:,.1f}",
+        "Slots outside the band": f"{summary['excess_rate']:.1%}",
+        "Total cost": money(summary["total_cost"]),
+        "Devices' profit": money(summary["device_profit"]),
+    }
+    if summary.get("mean_cvar_hz") is not None:
+        risks = (f"{MHZ * summary[key]:,.0f}" for key in ("mean_var_hz", "mean_cvar_hz"))
+        figures["Mean VaR / CVaR (mHz)"] = " / ".join(risks)
+    if summary.get("ac_max_loading"):
+        figures["Highest line loading"] = f"{summary['ac_max_loading']:.1%}"
+    if operator["method"] != "central":
+        figures["Median rounds in a slot"] = f"{summary['median_rounds']:g}"
+    return Answer(" ".join(sentences), figures)
+
+
+def _on_convergence(summary: dict[str, Any], operator: dict[str, Any]) -> str:
+    if not summary["converged"]:
+        return "Some slots did not converge, so a better dispatch may exist."
+    if operator["method"] == "central" or summary["max_gap"] is None:
+        return "Every slot was solved."
+    return f"Each slot's plan is optimal to a certified gap of {summary['max_gap']:.1e} or less."
+
+
+def charts(run: Run) -> list[Chart]:
+    if "slots" not in run.tables or "residual_hz" not in (slots := run.table("slots")):
+        return []
+    operator, time = run.info["scenario"]["operator"], Timeline.of(slots.time, slot_length(run))
+    band_mhz = MHZ * operator["band_hz"]
+    found = [
+        _frequency(slots, time, band_mhz),
+        _exceedance(slots, band_mhz, run.summary.get("promised_risk")),
+    ]
+    if "cvar_hz" in slots and slots.cvar_hz.notna().any():
+        found.append(_tail_risk(slots, time, operator["cvar_level"]))
+    if "planned_band_hz" in slots and slots.planned_band_hz.notna().any():
+        found.append(_planned_band(slots, time, band_mhz))
+    return found
+
+
+def _frequency(slots: pd.DataFrame, time: Timeline, band_mhz: float) -> Chart:
+    whole_run, edge = Timeline(time.span[:1], np.ptp(time.span)), np.array([band_mhz])
+    figure = new_figure(
+        TIME,
+        "Frequency deviation (mHz)",
+        *whole_run.band(-edge, edge, f"Band, ±{band_mhz:g} mHz", GREEN),
+        time.held(MHZ * slots.deviation_hz, "Before", ORANGE),
+        time.held(MHZ * slots.residual_hz, "After", BLUE, width=2.5),
+    )
+    caption = "Each slot's mean deviation, and what is left of it once the fleet has answered."
+    return Chart("frequency", "Frequency before and after", caption + time.remark, figure)
+
+
+def _exceedance(slots: pd.DataFrame, band_mhz: float, promise: float | None) -> Chart:
+    traces = [line_trace([band_mhz] * 2, [0, 1], "Band", GREEN, dash="dash", width=1.5)]
+    for column, name, colour in (
+        ("deviation_hz", "Before", ORANGE),
+        ("residual_hz", "After", BLUE),
+    ):
+        size_mhz = np.append(0, np.sort(MHZ * slots[column].abs()))
+        rows = extreme_rows(size_mhz)
+        traces.append(line_trace(size_mhz[rows], 1 - rows / len(slots), name, colour, shape="hv"))
+    caption = "The share of slots whose deviation is larger than each size."
+    if promise is not None:
+        marker = {"color": VERMILION, "symbol": "diamond", "size": 11}
+        place = {"x": [band_mhz], "y": [promise]}
+        traces.append({**place, "name": "Promised risk", "mode": "markers", "marker": marker})
+        caption += " The promise holds if the blue line is below the diamond just past the band."
+    axes = ("Size of the deviation (mHz)", "Share of slots beyond it")
+    figure = new_figure(*axes, *traces, yaxis={"tickformat": ".0%"})
+    return Chart("exceedance", "How often the band is left", caption, figure)
+
+
+def _tail_risk(slots: pd.DataFrame, time: Timeline, level: float) -> Chart:
+    figure = new_figure(
+        TIME,
+        "Error, summed over later slots (mHz)",
+        time.held(MHZ * slots.cvar_hz, "CVaR", VERMILION),
+        time.held(MHZ * slots.var_hz, "VaR", BLUE, dash="dot"),
+        yaxis={"rangemode": "tozero"},
+    )
+    caption = (
+        f"How far each plan's presumed profile is from the sampled ones. {100 * level:g}% of the "
+        "samples stay under the VaR, and the CVaR is the mean of the rest. Both fall as the "
+        "horizon is cut at the run's end."
+    )
+    return Chart("tail_risk", "Value at risk of each plan", caption + time.remark, figure)
+
+
+def _planned_band(slots: pd.DataFrame, time: Timeline, band_mhz: float) -> Chart:
+    figure = new_figure(
+        TIME,
+        "Half-width of the band (mHz)",
+        time.held(MHZ * slots.planned_band_hz, "Held by the plan", BLUE),
+        time.held(MHZ * slots.needed_band_hz, "Narrowest possible", GREY, dash="dot"),
+        time.level(band_mhz, "Asked for", GREEN),
+        yaxis={"rangemode": "tozero"},
+    )
+    caption = (
+        "The band that each plan holds in all its samples of later slots. A plan carries the "
+        "promised risk only if that is within the band asked for."
+    )
+    return Chart("planned_band", "The chance constraint", caption + time.remark, figure)
