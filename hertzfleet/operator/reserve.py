@@ -29,8 +29,8 @@ LONGEST_STEP_MINUTES = 240
 CELLS = 40
 # A step is long enough once the fleet's whole range answers no more typical steps than this.
 STEPS_OF_ENERGY = 8
-# Later excess is weighed this many times ρ: the first that keeps `operator.risk`, or the last.
-CAUTIONS = (1.0, 4.0, 16.0)
+# Later excess is weighed at up to 16 ρ or 320 κ, whichever is more. Little is gained beyond that.
+MOST_CAUTION, MOST_EXCESS_OVER_DEVIATION = 16.0, 320.0
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ class Reserve(Policy):
         objective, bias = self.objective, self.objective.bias_kw_per_hz
         kappa, rho = float(objective.deviation_cost_per_hz_h), objective.excess_cost_per_hz_h
         disruption = bias**2 / (2 * stock.slope) if stock.slope > 0 else 0.0
-        for caution in CAUTIONS:
+        for caution in self._cautions():
             cost = StepCost(kappa, caution * rho, float(objective.band_hz), disruption)
             value = value_energy(forecast, battery, cost)
             if np.interp(0, levels_kw, value.risk) <= self.settings.risk:
@@ -174,6 +174,14 @@ class Reserve(Policy):
         cost_per_hz = np.diff(value.cost) / battery.cell_hz
         tracking = np.clip(cost_per_hz, -kappa, kappa)
         return np.asarray((tracking + (cost_per_hz - tracking) / caution) / bias)
+
+    def _cautions(self) -> list[float]:
+        """The multiples of ρ to weigh later excess with, until one keeps `operator.risk`."""
+        kappa, rho = self.objective.deviation_cost_per_hz_h, self.objective.excess_cost_per_hz_h
+        if rho == 0:
+            return [1.0]
+        most = max(MOST_CAUTION, MOST_EXCESS_OVER_DEVIATION * kappa / rho)
+        return [1.0, most**0.5, most]
 
     def summary(self, slots: "pd.DataFrame", excess_rate: float) -> Verdict:
         return judge_risk(self.settings, excess_rate, len(slots))

@@ -188,7 +188,7 @@ def _overlay(
             )
     figure.update_xaxes(type="log" if plot.log_x else "-")
     figure.update_yaxes(type="log" if plot.log_y else "linear", exponentformat="power")
-    caption = f"Table {name} of each run{', in its first slot' * (x == 'round')}."
+    caption = f"Table {name} of each run{', in its slot with the most rounds' * (x == 'round')}."
     if any(len(table) == MOST_VALUES_IN_A_LINE for table in tables.values()):
         caption += f" Only the first {MOST_VALUES_IN_A_LINE:,} rows are drawn."
     if len(runs) > len(tables):
@@ -202,5 +202,5 @@ def _run_table(run: Run, name: str, plot: PlotSettings) -> pd.DataFrame:
     x = plot.x or table.columns[0]
     _require(table, [x], plot.y)
     if x == "round" and "time" in table:
-        table = table[table.time == table.time.min()]
+        table = table[table.time == table.time[table[x].idxmax()]]
     return table[list(dict.fromkeys([x, *plot.y]))].head(MOST_VALUES_IN_A_LINE)

@@ -19,7 +19,7 @@ class PlotSettings(Section):
     table: str | None = Field(
         None,
         description="Draw this table of every run, such as `slots`. With `x` set to `round`, only "
-        "the first slot is drawn. Default: the sweep's own table.",
+        "the slot with most rounds is drawn. Default: the sweep's own table.",
     )
     split: str | None = Field(None, description="Make a plot for each value of this varied key.")
     title: str | None = Field(None, description="Default: the names of the columns.")
