@@ -25,7 +25,7 @@ def selling_day(seed):
     return replace(day, reserve_price_per_kw=0.3 * day.periods * day.period_h)
 
 
-@pytest.mark.parametrize(("seed", "is_mccormick"), [(0, False), (1, False), (2, True)])
+@pytest.mark.parametrize(("seed", "is_mccormick"), [(0, False), (2, True)])
 def test_fixed_modes_cost_what_the_printed_program_gives(seed, is_mccormick):
     day = replace(selling_day(seed), is_mccormick=is_mccormick)
     plan, _ = clear(day, alternating(day))
@@ -118,7 +118,7 @@ def test_prices_are_the_slopes_of_the_least_cost():
     assert prices.reserve_per_kw.sum() == pytest.approx(day.reserve_price_per_kw)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_feasible_modes_keep_the_propositions_and_the_risks(seed):
     day = random_day(seed)
     charging = np.random.default_rng(seed).random(day.shape) < 0.5

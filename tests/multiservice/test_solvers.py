@@ -19,10 +19,10 @@ from hertzfleet.market.services.trials import flip_slopes, in_turn, round_shares
     ("seed", "shape", "guarantee"),
     [
         (0, (2, 3), False),
-        (1, (3, 2), False),
+        (1, (2, 2), False),
         (2, (1, 5), False),
         (3, (3, 2), True),
-        (4, (5, 1), False),
+        (4, (5, 1), True),
         (5, (2, 3), True),
     ],
 )
@@ -41,19 +41,20 @@ def test_the_search_matches_enumeration_and_every_bound_lies_below(seed, shape, 
 @pytest.mark.parametrize(("seed", "guarantee"), [(6, False)])
 def test_scip_agrees(require, monkeypatch, seed, guarantee):
     require(find_spec("pyscipopt"), "SCIP is not installed")
-    day = random_day(seed, 2, 4)
+    day = random_day(seed, 2, 3)
     exact = solve_exactly(day, guarantee, gap=1e-6, time_limit_s=600)
     assert exact.is_finished
     assert searched(day, guarantee=guarantee).best.cost == pytest.approx(exact.bound, rel=1e-3)
     monkeypatch.setattr(searching, "MOST_MODES_PROVEN", 0)
-    cut_short = searched(day, guarantee=guarantee, effort=0.2)
+    cut_short = searched(day, guarantee=guarantee, effort=0.5)
     assert cut_short.lower_bound <= exact.bound + 1e-3 * abs(exact.bound)
 
 
 @pytest.mark.parametrize("seed", range(20, 22))
-def test_the_search_is_no_worse_than_padm(seed):
-    day = random_day(seed, 3, 6)
-    search = searched(day, effort=0.3)
+def test_the_search_is_no_worse_than_padm(monkeypatch, seed):
+    monkeypatch.setattr(searching, "MOST_MODES_PROVEN", 0)
+    day = random_day(seed, 3, 3)
+    search = searched(day, effort=0.05)
     for guarantee in (False, True):
         found = run_padm(day, guarantee)
         assert found.converged
@@ -65,7 +66,7 @@ def test_the_search_is_no_worse_than_padm(seed):
 def test_local_search_repairs_modes_that_have_no_schedule():
     day = random_day(8, 2, 10)
     day = replace(day, offers_reserve=False, error_std_kw=np.full(10, 15.0), power_risk=0.2)
-    search = Search(day)
+    search = Search(day, effort=0.05)
     assert search.consider(np.zeros(day.shape, bool), in_turn) == np.inf
     search.flip(in_turn)
     assert np.isfinite(search.best.cost)

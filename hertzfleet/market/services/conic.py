@@ -165,10 +165,10 @@ class Program:
 
 
 def solve(matrices: Matrices, tolerance: float) -> Result:
-    """Solve quickly, and again with more care if that ends without an answer."""
-    found = _run_clarabel(matrices, tolerance, is_careful=False)
+    """Solve, and if that stalls, solve again with other scaling and more refinement."""
+    found = _run_clarabel(matrices, tolerance, is_retry=False)
     if str(found.status) not in _CERTAIN:
-        again = _run_clarabel(matrices, tolerance, is_careful=True)
+        again = _run_clarabel(matrices, tolerance, is_retry=True)
         found = again if str(again.status) in (*_CERTAIN, "AlmostSolved") else found
     status = str(found.status)
     point, multipliers = np.array(found.x), np.array(found.z[: matrices.zero_rows])
@@ -180,16 +180,16 @@ def solve(matrices: Matrices, tolerance: float) -> Result:
     return Result(point, multipliers, cost, min(bound, cost) - margin)
 
 
-def _run_clarabel(matrices: Matrices, tolerance: float, is_careful: bool) -> Any:
+def _run_clarabel(matrices: Matrices, tolerance: float, is_retry: bool) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.direct_solve_method = "qdldl"  # one thread, so the same rounding everywhere
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    if not is_careful:  # the program is scaled already
+    if is_retry:
         settings.equilibrate_enable = False
-        settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = (
-            tolerance / 100
-        )
+    else:
+        accuracy = tolerance / 1000
+        settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = accuracy
     cones = [
         clarabel.ZeroConeT(matrices.zero_rows),
         clarabel.NonnegativeConeT(matrices.nonnegative_rows),

@@ -116,10 +116,11 @@ class Search:
     def padm(self, workers: Workers) -> bool:
         """Run PADM as asked, and return whether it converged.
 
-        It runs under D(33) too, if the bound shows that it could win there.
+        Unless the day is large, it runs under D(33) too if the bound leaves it a chance there.
         """
         could_win = any(c.form.guarantee and -np.inf < c.bound < self.best.cost for c in self.cases)
-        variants = dict.fromkeys([self.guarantee, self.guarantee or could_win])
+        runs_both = could_win and self._modes <= 4 * _CELLS
+        variants = dict.fromkeys([self.guarantee, self.guarantee or runs_both])
         found: list[PadmResult] = workers([partial(run_padm, self.day, g) for g in variants])
         self.padm_cost, *_ = [self.consider(result.charging, workers) for result in found]
         self.raise_bounds(found[0].relaxed_bound)
@@ -138,15 +139,13 @@ class Search:
     def flip(self, workers: Workers) -> None:
         """Local search, in each case that could still hold the best schedule."""
         for case in self._open_cases():
-            # A case that is behind gets half the budget.
-            share = 1.0 if case.best is self.best else 0.5
-            self._flip_case(case, share * self._persistence(), workers)
+            self._flip_case(case, workers)
 
-    def _flip_case(self, case: Case, persistence: float, workers: Workers) -> None:
+    def _flip_case(self, case: Case, workers: Workers) -> None:
         tried: set[Move] = set()
         moves: list[Move] | None = None
-        fruitless = 0
-        for _ in range(ceil(MOST_BATCHES * persistence)):
+        persistence, fruitless, best_gain = self._persistence(), 0, 0.0
+        for batches_left in reversed(range(ceil(MOST_BATCHES * persistence))):
             if case.bound >= self._cutoff or fruitless >= PATIENCE * persistence:
                 return
             start = case.best
@@ -165,6 +164,10 @@ class Search:
             self._try_moves(case, batch, workers)
             moves = moves if case.best is start else None
             fruitless = 0 if case.best.beats(start, by=_SMALL_GAIN) else fruitless + 1
+            if np.isfinite(start.cost):
+                best_gain = max(best_gain, start.cost - case.best.cost)
+                if case.best.cost - best_gain * batches_left > self.best.cost:
+                    return  # at this pace the case would not catch up with the other
 
     def _try_moves(self, case: Case, batch: list[Move], workers: Workers) -> None:
         """Try each move, and then the best ones together."""
