@@ -1,8 +1,9 @@
 """The aggregator study: its replay kernel against NumPy, and a whole day at two fleet sizes.
 
-The kernel and the NumPy loop step the same plugged-in cars through the same five minutes of a
-2-second signal, and must agree. Each day is a fresh `hertzfleet run`, from start to exit, with
-its offers. Memory is the peak resident size of all its processes, with shared pages counted once.
+The kernel and the NumPy loop step the same plugged-in cars through each five minutes of an hour
+of 2-second signal, and must agree; the median is shown. Each day is a fresh `hertzfleet run`, from
+start to exit, with its offers.
+Memory is the peak resident size of all its processes, with shared pages counted once.
 """
 
 import argparse
@@ -22,21 +23,24 @@ from hertzfleet.agents.vehicles.ration import ration_of
 from hertzfleet.agents.vehicles.settings import VehicleSettings
 from hertzfleet.agents.vehicles.sharing import RUNGS, device_ladders
 from hertzfleet.agents.vehicles.sources import VehicleSource
+from hertzfleet.market.capacity.synthetic import SIGNAL_MODELS, synthetic_signal
 from hertzfleet.settings import TimeSettings
 
-STEPS, PERIOD_H, REPEATS = 150, 1 / 12, 15
+STEPS, PERIOD_H = 150, 1 / 12
 NIGHT = TimeSettings(start="2025-07-15T02:30:00Z", slots=1)
 
 
 def numpy_loop(rungs_kw, _, levels, kwh_per_kw, energy_kwh, tally):
     now, lowest, highest = energy_kwh
     rises_kw, power_kw = np.diff(rungs_kw, axis=0), np.empty(levels.shape)
+    rungs = [*np.minimum(levels[0].astype(int), RUNGS - 2), None]
     for step, level in enumerate(levels[0]):
-        rung = min(int(level), RUNGS - 2)
+        rung = rungs[step]
         power = rungs_kw[rung] + (level - rung) * rises_kw[rung]
         now += np.minimum(power * kwh_per_kw[0], power * kwh_per_kw[1])
-        np.minimum(lowest, now, out=lowest)
-        np.maximum(highest, now, out=highest)
+        if rungs[step + 1] != rung:
+            np.minimum(lowest, now, out=lowest)
+            np.maximum(highest, now, out=highest)
         power_kw[0, step] = np.rint(power * tally.per_unit).sum() / tally.per_unit
     return power_kw
 
@@ -44,19 +48,20 @@ def numpy_loop(rungs_kw, _, levels, kwh_per_kw, energy_kwh, tally):
 def kernel_row(cars):
     devices = Envelope.of(VehicleSource(VehicleSettings(count=cars), NIGHT, seed=1).fleet())
     rungs_kw = device_ladders(devices, devices.initial_kwh, 0, PERIOD_H, ration_of(np.ones((1, 1))))
-    levels = np.random.default_rng(1).uniform(0, RUNGS - 1, (1, STEPS))
+    levels = (1 - synthetic_signal(SIGNAL_MODELS["pjm"], 0, 1, seed=1)) * (RUNGS - 1) / 2
     efficiencies = np.array([devices.charge_efficiency, 1 / devices.discharge_efficiency])
-    given = rungs_kw, np.array([0, cars]), levels, PERIOD_H / STEPS * efficiencies
-    tally, best_s, answers = Tally.of(devices, 1), {}, {}
-    for _ in range(REPEATS):
+    edges, kwh_per_kw = np.array([0, cars]), PERIOD_H / STEPS * efficiencies
+    tally, spent_s, answers = Tally.of(devices, 1), {numpy_loop: [], follow_levels: []}, {}
+    for period in np.split(levels, levels.size // STEPS, axis=1):
+        given = rungs_kw, edges, period.copy(), kwh_per_kw
         for replay in (numpy_loop, follow_levels):
             energy_kwh = np.tile(devices.initial_kwh, (3, 1))
             started = time.process_time()
             answers[replay] = replay(*given, energy_kwh, tally), energy_kwh
-            best_s[replay] = min(best_s.get(replay, np.inf), time.process_time() - started)
-    for theirs, ours in zip(*answers.values(), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-6)
-    slow, fast = (1e9 * seconds / cars / STEPS for seconds in best_s.values())
+            spent_s[replay].append(time.process_time() - started)
+        for theirs, ours in zip(*answers.values(), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    slow, fast = (1e9 * np.median(seconds) / cars / STEPS for seconds in spent_s.values())
     return f"| {cars:,} | {slow:.2f} | {fast:.2f} | {slow / fast:.1f}× |"
 
 

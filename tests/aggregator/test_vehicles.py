@@ -109,21 +109,22 @@ def test_the_kernel_matches_a_plain_loop_and_tracks_what_is_in_reach():
     devices = random_devices(2, 900)
     devices = devices.take((devices.arrival_h == 0) & (devices.departure_h > 0.1))
     agents = PluggedDevices(devices, Tally.of(devices, NODES), FULL)
-    ladders = agents.open(Period(0, 0.1, 40))
+    ladders = agents.open(Period(0, 0.1, 41))
     lowest_kw, highest_kw = ladders.rungs_kw.sum(axis=0)[[0, -1]]
-    target_kw = np.random.default_rng(0).uniform(lowest_kw - 50, highest_kw + 50, 40)
+    target_kw = np.random.default_rng(0).uniform(lowest_kw - 50, highest_kw + 50, 41)
     levels = choose_levels(ladders, target_kw, np.full(NODES, -np.inf), np.full(NODES, np.inf))
     metered, _ = agents.follow(levels, None)
     assert metered.power_kw.sum(axis=0) == pytest.approx(target_kw.clip(lowest_kw, highest_kw))
 
-    energy_kwh = devices.initial_kwh.copy()
-    for i, rungs_kw in enumerate(device_ladders(devices, energy_kwh, 0, 0.1, FULL).T):
-        for power in np.interp(levels[devices.node[i]], range(RUNGS), rungs_kw):
-            gain = (
-                devices.charge_efficiency[i] if power > 0 else 1 / devices.discharge_efficiency[i]
-            )
-            energy_kwh[i] += gain * power * 0.1 / 40
-    assert agents.state()["energy_kwh"] == pytest.approx(energy_kwh)
+    paths_kwh = []
+    for i, rungs_kw in enumerate(device_ladders(devices, devices.initial_kwh, 0, 0.1, FULL).T):
+        path_kwh, device = [devices.initial_kwh[i]], devices.take(i)
+        for power in np.interp(levels[device.node], range(RUNGS), rungs_kw):
+            gain = device.charge_efficiency if power > 0 else 1 / device.discharge_efficiency
+            path_kwh.append(path_kwh[-1] + gain * power * 0.1 / 41)
+        paths_kwh.append([path_kwh[-1], min(path_kwh), max(path_kwh)])
+    found = [agents.state()[name] for name in ("energy_kwh", "lowest_kwh", "highest_kwh")]
+    assert np.transpose(found) == pytest.approx(np.array(paths_kwh))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -7,7 +7,7 @@ from hertzfleet.agents.vehicles.envelope import Tally
 from hertzfleet.arrays import Floats, Ints
 
 # Devices stepped together: their ladders and energies stay in the first-level cache.
-BLOCK = 256
+BLOCK = 512
 
 
 @njit(cache=True)
@@ -21,52 +21,44 @@ def follow_levels(
 ) -> Floats:
     """Step devices through a period, and return the power (nodes, steps) that they drew.
 
+    At each step p lies between two rungs, and E rises by Δd min(ηc p, p/ηd).
+
     Args:
         rungs_kw: (rungs, devices), with node n's devices from node_edges[n] to node_edges[n + 1].
         levels: (nodes, steps).
         kwh_per_kw: (2, devices): the energy that a step moves, when charging and discharging.
         energy_kwh: (3, devices): now, the lowest so far and the highest so far. Updated in place.
     """
+    charging, discharging = kwh_per_kw[0], kwh_per_kw[1]
+    now_kwh, lowest_kwh, highest_kwh = energy_kwh[0], energy_kwh[1], energy_kwh[2]
+    rungs, steps = np.minimum(levels.astype(np.int64), len(rungs_kw) - 2), levels.shape[1]
+    # Floats near this are one quantum apart, so the bits of a sum with it count quanta. Unlike a
+    # sum of floats, or a cast, that is vectorised on any processor, and exact in any order.
+    offset = 1.5 * 2.0**52 / tally.per_unit
     quanta = np.zeros(levels.shape, dtype=np.int64)
     for node in range(tally.nodes):
         for first in range(node_edges[node], node_edges[node + 1], BLOCK):
-            block = slice(first, min(first + BLOCK, node_edges[node + 1]))
-            charging, discharging = kwh_per_kw[0][block], kwh_per_kw[1][block]
-            now, lowest, highest = energy_kwh[0][block], energy_kwh[1][block], energy_kwh[2][block]
-            for step, level in enumerate(levels[node]):
-                rung = min(int(level), len(rungs_kw) - 2)
-                below, above = rungs_kw[rung][block], rungs_kw[rung + 1][block]
-                quanta[node, step] += _step(
-                    below, above, level - rung, charging, discharging, now, lowest, highest, tally
-                )
+            # Unsigned indices need no check for wrapping round, which would stop vectorisation.
+            begin, end = np.uint64(first), np.uint64(min(first + BLOCK, node_edges[node + 1]))
+            for step in range(steps):
+                rung = rungs[node, step]
+                share, drawn = levels[node, step] - rung, 0
+                for i in range(begin, end):
+                    power = rungs_kw[rung, i] + share * (rungs_kw[rung + 1, i] - rungs_kw[rung, i])
+                    now_kwh[i] += min(power * charging[i], power * discharging[i])
+                    drawn += _bits(power + offset) - _bits(offset)
+                quanta[node, step] += drawn
+                # No power changes sign between two rungs, so energy turns only as the rung does.
+                if step == steps - 1 or rungs[node, step + 1] != rung:
+                    for i in range(begin, end):
+                        lowest_kwh[i] = min(lowest_kwh[i], now_kwh[i])
+                        highest_kwh[i] = max(highest_kwh[i], now_kwh[i])
     return quanta / tally.per_unit
 
 
 @njit(inline="always")
-def _step(
-    below_kw: Floats,
-    above_kw: Floats,
-    share: float,
-    charging: Floats,
-    discharging: Floats,
-    energy_kwh: Floats,
-    lowest_kwh: Floats,
-    highest_kwh: Floats,
-    tally: Tally,
-) -> int:
-    """p = below + share (above − below);  E += Δd min(ηc p, p/ηd).  Returns Σ p, in quanta."""
-    # Floats near this are one quantum apart, so the bits of a sum with it count quanta. Unlike a
-    # sum of floats, or a cast, that is vectorised on any processor, and exact in any order.
-    offset = np.float64(1.5 * 2.0**52 / tally.per_unit)
-    quanta = 0
-    for i in range(len(energy_kwh)):
-        power = below_kw[i] + share * (above_kw[i] - below_kw[i])
-        energy = energy_kwh[i] + min(power * charging[i], power * discharging[i])
-        energy_kwh[i] = energy
-        lowest_kwh[i] = min(lowest_kwh[i], energy)
-        highest_kwh[i] = max(highest_kwh[i], energy)
-        quanta += np.float64(power + offset).view(np.int64) - np.float64(offset).view(np.int64)
-    return quanta
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
 
 
 @njit(cache=True)

@@ -41,7 +41,7 @@ def read_recording(settings: VehicleSettings) -> Recording:
         notes.append(
             f"{sessions.name}: {counted(cut.sum(), 'session')} took more energy than the charger "
             f"can give in the stay. Each needs only what it can give, which leaves out "
-            f"{excess_kwh[cut].sum() / energy_kwh.sum():.1%} of the file's energy. "
+            f"{excess_kwh[cut].sum():,.1f} of the file's {energy_kwh.sum():,.1f} kWh. "
             "`charger_kw` sets the ratings that the file lacks."
         )
     drivers = np.where(sessions.vehicle[sound] == "", "session", sessions.vehicle[sound])

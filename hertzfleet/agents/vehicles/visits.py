@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,7 +103,7 @@ def join_fleets(parts: Sequence[Fleet]) -> Fleet:
         return parts[0]
     buses = tuple(dict.fromkeys(bus for part in parts for bus in part.node_buses))
     parts = [part.on_nodes(buses) for part in parts]
-    columns = {
+    columns: dict[str, Any] = {
         field.name: np.concatenate([getattr(part, field.name) for part in parts])
         for field in fields(Fleet)
         if isinstance(getattr(parts[0], field.name), np.ndarray)

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -94,16 +95,12 @@ def _solve(objective: cp.Maximize, constraints: list[cp.Constraint]) -> tuple[fl
     with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the gap is reported
         problem.solve(solver=cp.HIGHS, mip_rel_gap=MIP_GAP, mip_max_nodes=MOST_NODES)
-    if problem.status not in cp.settings.SOLUTION_PRESENT or not _is_feasible(problem):
+    # A search that stops at its limit hands back numbers even if it has found no plan.
+    info: Any = problem.status in cp.settings.SOLUTION_PRESENT and problem.solver_stats.extra_stats
+    if not info or info.primal_solution_status != HIGHS_FEASIBLE:
         raise RunError(f"The day-ahead program could not be solved: {problem.status}.")
-    info = problem.solver_stats.extra_stats
     unproven = info.objective_function_value - info.mip_dual_bound
     return problem.value, problem.value + (unproven if problem.is_mixed_integer() else 0.0)
-
-
-def _is_feasible(problem: cp.Problem) -> bool:
-    """A search that stops at its limit hands back numbers even if it has found no plan."""
-    return problem.solver_stats.extra_stats.primal_solution_status == HIGHS_FEASIBLE
 
 
 def _gap(profit: float, bound: float) -> float:

@@ -62,6 +62,7 @@ def signal_for_run(settings: SignalSettings, time: TimeSettings, seed: int) -> S
         model = SIGNAL_MODELS[settings.imitate]
         past_ns = start_ns + HOUR * np.arange(-SYNTHETIC_HISTORY_H, 0)
         hours = synthetic_signal(model, int(past_ns[0]) // 10**9, len(past_ns) + time.slots, seed)
+        hours *= settings.sign
         signal, past = hours[len(past_ns) :], _Hours(hours[: len(past_ns)], past_ns)
         notes = [f"The signal is synthetic, with the statistics of the {model.label} record."]
         warnings: list[str] = []
@@ -168,7 +169,7 @@ def _whole_hours(
     most: int | None = None,
 ) -> _Hours:
     """Each unbroken stretch is cut into hours from its start, and what is left over is dropped."""
-    step_s, starts_ns = _step_s(series), []
+    step_s, starts_ns = _step_s(series), list[int]()
     for stretch in series.stretches():
         first_ns, last_ns = series.times_ns[stretch][[0, -1]].tolist()
         first_ns = first_ns if from_ns is None else max(first_ns, from_ns)

@@ -151,7 +151,8 @@ def _worst_hour(offered: "pd.DataFrame", steps: "pd.DataFrame") -> Iterator[Char
     recorded = offered[offered.time.isin(steps.time)]
     if not len(recorded):
         return
-    start = recorded.time[(recorded.offer_kw * (1 + 1e-6 - recorded.score)).idxmax()]
+    lost_kw = recorded.offer_kw * (1 + 1e-6 - recorded.score)  # a tie goes to the largest offer
+    start = recorded.time.iloc[int(lost_kw.argmax())]
     steps = steps[(steps.time >= start) & (steps.time < start + HOUR)]
     steps = steps.iloc[:: -(-len(steps) // MOST_POINTS)]
     figure = new_figure(TIME, "Power (kW, charging is positive)")
