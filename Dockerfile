@@ -16,10 +16,13 @@ RUN python3 -m venv /opt/hertzfleet \
 
 FROM dependencies
 
-# The kernels are compiled here, for this kind of CPU. Any user may add to their cache.
+# Two runs of one slot compile the kernels for this kind of CPU. Any user may add to their cache.
 COPY . ./
 RUN pip install --quiet --no-deps . \
-    && python -P -c "from hertzfleet.sims.warming import compile_kernels; compile_kernels()" \
+    && slot="hertzfleet run ieee37 --backend inline --set time.slots=1" \
+    && $slot --out /tmp/runs/ramps \
+    && $slot --out /tmp/runs/no-ramps --set fleet.file= --set fleet.count=3 \
+    && rm -r /tmp/runs \
     && chmod -R a+rwX $NUMBA_CACHE_DIR \
     && useradd --create-home --uid 1000 hertzfleet \
     && install --directory --owner hertzfleet /work
