@@ -1,52 +1,33 @@
 """A sweep's results as an offline page, and as text for the terminal."""
 
-import html
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from hertzfleet.report.charts import Chart
+from hertzfleet.report.charts import Answer
+from hertzfleet.report.page import Page, Section, Table
 from hertzfleet.report.sweep_charts import headline_columns, sweep_charts
 from hertzfleet.report.terminal import printable
-from hertzfleet.sims.recorder import replacing
 from hertzfleet.sims.sweep.results import CSV, FAILED, PAGE, Sweep
-
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
-h2 { font-size: 1.1rem; margin: 2rem 0 0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
-"""
 
 
 def write_sweep_page(sweep: Sweep, note: Callable[[str], None]) -> None:
     charts, problems = sweep_charts(sweep)
     for problem in problems:
         note(problem)
-    lines = [tally(sweep), *problems, *failures(sweep), f"{CSV} has every figure of every run."]
-    title = f"Sweep of {sweep.summary['name']}"
-    _write_page(sweep.folder / PAGE, title, lines, charts, overview(sweep))
-
-
-def _write_page(
-    path: Path, title: str, lines: list[str], charts: list[Chart], table: pd.DataFrame
-) -> None:
-    text = html.escape
-    parts = [
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{text(title)}</title>',
-        f"<style>{STYLE}</style><h1>{text(title)}</h1>",
-        *(f"<p>{text(line)}</p>" for line in lines),
-        *(
-            f"<h2>{text(chart.title)}</h2><p>{text(chart.caption)}</p>"
-            + chart.figure.to_html(full_html=False, include_plotlyjs=number == 0)
-            for number, chart in enumerate(charts)
-        ),
-        f"<h2>Points</h2>{table.to_html(index=False, border=0)}",
-    ]
-    with replacing(path) as file:
-        file.write("\n".join(parts).encode())
+    summary, cells = sweep.summary, overview(sweep)
+    table = Table("Headline figures", list(cells.columns), cells.to_numpy().tolist())
+    Page(
+        title=f"Sweep of {summary['name']}",
+        subtitle=f"Over {', '.join(summary['varied'])}",
+        answer=Answer(tally(sweep), {}),
+        warnings=[*failures(sweep), *problems],
+        sections=[
+            Section("Plots", charts),
+            Section("Points", tables=[table], lines=[f"{CSV} has every figure of every run."]),
+        ],
+    ).write(sweep.folder / PAGE)
 
 
 def tally(sweep: Sweep) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from hertzfleet.errors import InputError, suggest
-from hertzfleet.report.charts import GREY, PALETTE, Chart, as_text, new_figure
+from hertzfleet.report.charts import DASHES, GREY, PALETTE, Chart, as_text, new_figure
 from hertzfleet.sims.runs import Run
 from hertzfleet.sims.sweep.grid import say_value
 from hertzfleet.sims.sweep.results import FINISHED, Sweep
@@ -28,7 +28,6 @@ HEADLINES_SHOWN = 4
 MOST_RUNS_OVERLAID = 16
 MOST_VALUES_IN_A_LINE = 5000
 LOG_SCALE_RATIO = 50
-DASHES = ("solid", "dash", "dot", "dashdot")
 
 
 def headline_columns(sweep: Sweep) -> list[str]:
