@@ -20,6 +20,8 @@ from hertzfleet.sims.study import prepare
 GAP = 0.01
 # (hours, scenarios), up to the paper's size. The KKT form is dropped once it runs out of time.
 SIZES = [(6, 2), (12, 3), (24, 3), (24, 5), (24, 10), (24, 20)]
+# The load alone fills these lines, so the three rivals behind them cannot absorb at all.
+FEEDERS = {"No limit binds": {}, "Congested": {"702-713": 500, "711-741": 40}}
 
 
 def timed(work):
@@ -27,8 +29,9 @@ def timed(work):
     return work(), time.process_time() - began
 
 
-def problem_of(hours, scenarios, form):
+def problem_of(hours, scenarios, form, limits_kva):
     overrides = {"time.slots": 4 * hours, "market.bidding.scenarios": scenarios}
+    overrides["network.line_limits_kva"] = limits_kva
     scenario, _ = prepare(find_document("market").with_overrides(overrides))
     inputs, market = read_inputs(scenario), scenario.market
     stage = open_stage(scenario, inputs, inputs.sellers)
@@ -46,6 +49,13 @@ def problem_of(hours, scenarios, form):
 
 
 def forms(sizes, time_limit_s):
+    for name, limits_kva in FEEDERS.items():
+        print(f"{name}:\n")
+        forms_on(limits_kva, sizes, time_limit_s)
+        print()
+
+
+def forms_on(limits_kva, sizes, time_limit_s):
     """Each time covers finding the steps, stating the MILP and solving it to a gap of 1%."""
     print("| Hours | Scenarios | Form | Binaries | Revenue | Gap | Seconds | Times the steps' |")
     print("|---|---|---|---|---|---|---|---|")
@@ -53,7 +63,10 @@ def forms(sizes, time_limit_s):
     for hours, scenarios in sizes:
         seconds = {}
         for form in list(running):
-            problem, effort = problem_of(hours, scenarios, form), Effort(GAP, time_limit_s)
+            problem, effort = (
+                problem_of(hours, scenarios, form, limits_kva),
+                Effort(GAP, time_limit_s),
+            )
             solved, seconds[form] = timed(lambda p=problem, e=effort: best_bids(p, e).solved)
             gap = relative_gap(solved.objective, solved.bound)
             ratio = f"{seconds[form] / seconds['steps']:.1f}"

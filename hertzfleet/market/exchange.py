@@ -39,7 +39,7 @@ class Venue:
     real_time: RealTimeMarket
 
     def by_node(self, power_kw: Floats) -> Floats:
-        return np.bincount(self.node, power_kw, self.nodes)
+        return np.bincount(self.node, power_kw, self.nodes).astype(float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,7 +96,9 @@ def read_requirement(
     for number, count in enumerate((periods.hours, periods.slots)):
         own = used[entries.market[used] == number]
         signed_kw = entries.direction[own] * entries.quantity_kw[own]
-        power_kw[_MARKETS[number]] = np.bincount(entries.period[own], signed_kw, count) * 1.0
+        power_kw[_MARKETS[number]] = np.bincount(entries.period[own], signed_kw, count).astype(
+            float
+        )
         missing = count - len(np.unique(entries.period[own]))
         is_read = number == 0 or (settings.real_time and not follows_frequency)
         if missing and is_read:

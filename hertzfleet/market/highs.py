@@ -32,6 +32,10 @@ def load(
     lp.row_lower_, lp.row_upper_ = (np.full(height, side, dtype=float) for side in rows)
     lp.a_matrix_.start_, lp.a_matrix_.index_ = entries.indptr, entries.indices
     lp.a_matrix_.value_ = entries.data
+    return holding(lp)
+
+
+def holding(lp: highspy.HighsLp) -> highspy.Highs:
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.passModel(lp)

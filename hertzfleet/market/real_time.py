@@ -94,8 +94,9 @@ class RealTimeMarket:
         """Clear on the linear model, and again with less room while the AC flow breaks a limit."""
         limits, direction = self._limits(slot), direction_of(requirement_kw)
         room_kw = (limits.room_kw[:, 0] - limits.linear.apply(scheduled_kw)).clip(0)
+        ids = np.empty(0, np.int64)
         for _ in range(MOST_AC_PASSES):
-            result = self._clear_linear(limits, offers, requirement_kw, room_kw, cap)
+            result, ids = self._clear_linear(limits, offers, requirement_kw, room_kw, cap, ids)
             award_kw = direction * self._by_node(offers, result.cleared)
             slack_kw = self._ac_slack_kw(slot, scheduled_kw + award_kw)
             if slack_kw is None:
@@ -107,25 +108,32 @@ class RealTimeMarket:
         return result
 
     def _clear_linear(
-        self, limits: Limits, offers: Offers, requirement_kw: float, room_kw: Floats, cap: float
-    ) -> SlotCleared:
-        """Start from the merit order, and add the limits that a solution breaks."""
+        self,
+        limits: Limits,
+        offers: Offers,
+        requirement_kw: float,
+        room_kw: Floats,
+        cap: float,
+        ids: Ints,
+    ) -> tuple[SlotCleared, Ints]:
+        """Clear under the limits `ids`, and add those that a solution breaks. Returns them all."""
         direction, wanted_kw = direction_of(requirement_kw), abs(requirement_kw)
-        cleared = merit_order(offers, wanted_kw, cap)
-        ids, multipliers = np.empty(0, np.int64), np.empty(0)
         while True:
+            if len(ids):
+                room = self._room(limits, ids, direction, room_kw)
+                cleared, multipliers = clear_nodal(offers, wanted_kw, cap, room)
+            else:
+                cleared, multipliers = merit_order(offers, wanted_kw, cap), np.empty(0)
             excess_kw = limits.linear.apply(direction * self._by_node(offers, cleared)) - room_kw
             excess_kw[ids] = 0.0
             if not len(added := _worst_broken(excess_kw, limits.twins)):
                 break
             ids = np.concatenate([ids, added])
-            room = self._room(limits, ids, direction, room_kw)
-            cleared, multipliers = clear_nodal(offers, wanted_kw, cap, room)
         bus_price = np.full(self._buses, cleared.price_per_kwh)
         if multipliers.any():
             bus_price += direction * self._grid.bus_prices(limits, 0.0, ids, multipliers)
         binding = [limits.name(limit) for limit in ids[multipliers > 0]]
-        return SlotCleared(cleared, bus_price, binding, room_kw)
+        return SlotCleared(cleared, bus_price, binding, room_kw), ids
 
     def _ac_slack_kw(self, slot: int, power_kw: Floats) -> Floats | None:
         """Each limit's slack by the AC power flow, or None if this power is safe."""

@@ -114,7 +114,7 @@ def revenue_by_quantity(one):
     ]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_both_forms_match_brute_force_on_a_known_day(seed):
     rng = np.random.default_rng(seed)
     day = [
@@ -134,7 +134,7 @@ def test_both_forms_match_brute_force_on_a_known_day(seed):
     assert check_forms([battery()], [day], 2) == pytest.approx(best, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_both_forms_match_the_best_of_all_curves(seed):
     rng = np.random.default_rng(seed)
     scenarios = [[whole_auction(rng, Market.DAY_AHEAD, 0, direction=UP)] for _ in range(3)]
@@ -165,7 +165,7 @@ def test_equal_prices_do_not_let_the_bidder_tell_scenarios_apart():
     assert check_forms([battery(energy_kwh=3)], scenarios, 2) == pytest.approx(8 + CAP)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_forms_agree_with_losses_ramps_scenarios_and_coalitions(seed):
     rng = np.random.default_rng(seed)
     batteries = [

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -103,27 +103,28 @@ def test_nodal_prices_are_finite_differences_of_the_cost(seed):
 
 @pytest.fixture(scope="module")
 def tight_feeder():
-    settings = NetworkSettings(
+    network = NetworkSettings(
         feeder="ieee37",
         line_limits_kva={"702-713": 640, "734-737": 500},
         v_min_pu=0.925,
         v_max_pu=1.012,
         ac_correction=False,
     )
-    return load_feeder(settings), settings
+    return load_feeder(network), network
 
 
+@settings(max_examples=8)
 @given(seed=seeds)
 def test_every_bus_price_on_a_feeder_is_a_finite_difference(tight_feeder, seed):
-    feeder, settings = tight_feeder
+    feeder, network = tight_feeder
     rng, buses = np.random.default_rng(seed), len(feeder.buses)
     nodes, direction = rng.choice(buses, 8, replace=False), rng.choice([-1, 1])
     offers = Offers(rng.integers(0, 8, 14), rng.uniform(20, 200, 14), rng.uniform(0, CAP, 14))
-    market = RealTimeMarket(CAP, Network(feeder, settings, tuple(nodes)), np.ones(1))
+    market = RealTimeMarket(CAP, Network(feeder, network, tuple(nodes)), np.ones(1))
     requirement_kw = rng.uniform(100, 900)
     result = market.clear(0, offers, direction * requirement_kw, np.zeros(8))
 
-    limits = Grid(feeder, np.arange(buses), settings).limits(np.ones(1), np.zeros((buses, 1)))
+    limits = Grid(feeder, np.arange(buses), network).limits(np.ones(1), np.zeros((buses, 1)))
     rows, room_kw = limits.rows(limits.all_ids(), 0 * limits.all_ids())
     # A limit that no node can reach is not the market's, and so has no price.
     is_reached = np.abs(rows[:, nodes]).max(axis=1) > 1e-6

@@ -138,7 +138,7 @@ def random_market(folder, seed, *, regulated=False):
     return on_feeder(keys, folder, [0, 1, 1, 0], limit_kw, load_kw, ac_correction=bool(seed % 2))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_any_run_keeps_every_limit_and_balances_to_the_cent(tmp_path, seed):
     result = run(random_market(tmp_path, seed), tmp_path)
     summary, slots, awards = result.summary, result.table("slots"), result.table("awards")

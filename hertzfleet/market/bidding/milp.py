@@ -7,6 +7,7 @@ from time import monotonic
 
 import highspy
 import numpy as np
+from highspy import HighsModelStatus as Status
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -16,6 +17,9 @@ from hertzfleet.market import highs
 
 REPORT_EVERY_S = 5.0
 PATIENCE_AFTER_INTERRUPT_S = 3.0
+# Rounding the relaxation seldom proves a smaller gap than this.
+LEAST_GAP_BY_ROUNDING = 1e-3
+MOST_NODES_IN_ROUNDING = 20
 Term = tuple[ArrayLike, ArrayLike]  # coefficients, and the variables that they multiply
 
 
@@ -109,46 +113,96 @@ def relative_gap(objective: float, bound: float) -> float:
 
 
 def maximise(program: Program, effort: Effort) -> Solved:
-    solver, whole = program.load()
-    _set_whole(solver, whole, True)
-    solver.setOptionValue("mip_rel_gap", effort.gap)
-    solver.setOptionValue("mip_abs_gap", 1e-9)
-    solver.setOptionValue("time_limit", effort.time_limit_s)
-    _run_interruptibly(solver, effort.note)
-    status, info = solver.getModelStatus(), solver.getInfo()
-    is_timed_out = status == highspy.HighsModelStatus.kTimeLimit
-    if not is_timed_out and status != highspy.HighsModelStatus.kOptimal:
-        raise (InfeasibleError if status == highspy.HighsModelStatus.kInfeasible else RunError)(
-            f"The bidder's program ended as {solver.modelStatusToString(status)!r}. "
-            "Please report this."
-        )
-    bound = -info.mip_dual_bound
-    if not len(whole):
-        bound = np.inf if is_timed_out else -info.objective_function_value
-    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-        return Solved(None, 0.0, bound, is_timed_out, len(whole))
-    values, objective = np.array(solver.getSolution().col_value), -info.objective_function_value
-    if polished := _polish(solver, whole, values):
-        values, objective = polished.values, -polished.cost
-    return Solved(values, objective, max(bound, objective), is_timed_out, len(whole))
+    """Try rounding the relaxation first. If that leaves too wide a gap, branch and bound."""
+    search = _Search(program, effort)
+    if effort.gap >= LEAST_GAP_BY_ROUNDING:
+        search.round_relaxation()
+    is_done = (
+        search.values is not None and relative_gap(search.objective, search.bound) <= effort.gap
+    )
+    is_timed_out = not is_done and not search.branch()
+    search.polish()
+    bound = max(search.bound, search.objective)
+    return Solved(search.values, search.objective, bound, is_timed_out, len(search.whole))
 
 
-def _polish(solver: highspy.Highs, whole: Ints, values: Floats) -> highs.Vertex | None:
-    """Solve again with the binaries fixed, since a big M turns their rounding into real slack."""
-    fixed = np.rint(values[whole])
-    _set_whole(solver, whole, False)
-    solver.changeColsBounds(len(whole), whole, fixed, fixed)
-    solver.setOptionValue("time_limit", np.inf)
-    solver.setOptionValue("primal_feasibility_tolerance", 1e-9)
-    solver.clearSolver()
-    return highs.try_solve(solver)
+class _Search:
+    """The best solution and bound so far. Only the time limit can make two searches differ."""
+
+    def __init__(self, program: Program, effort: Effort) -> None:
+        self._effort, self._began = effort, monotonic()
+        self._relaxation, self.whole = program.load()
+        self.values: Floats | None = None
+        self.objective, self.bound = 0.0, np.inf
+
+    def round_relaxation(self) -> None:
+        """Keep the binaries that the relaxation leaves whole, and search briefly over the rest."""
+        solver = self._solver(self.whole[:0], np.empty(0), free=self.whole[:0])
+        if self._run(solver, shows_bounds=False) != Status.kOptimal:
+            return
+        self.bound = -solver.getObjectiveValue()
+        relaxed = np.array(solver.getSolution().col_value)[self.whole]
+        is_whole = np.abs(relaxed - np.rint(relaxed)) < 1e-6
+        solver = self._solver(self.whole[is_whole], relaxed[is_whole], free=self.whole[~is_whole])
+        solver.setOptionValue("mip_rel_gap", self._effort.gap / 4)
+        solver.setOptionValue("mip_max_nodes", MOST_NODES_IN_ROUNDING)
+        self._run(solver, shows_bounds=False)
+        self._keep(solver)
+
+    def branch(self) -> bool:
+        """Solve the whole program, from the best solution so far. False if time runs out."""
+        solver = self._solver(self.whole[:0], np.empty(0), free=self.whole)
+        solver.setOptionValue("mip_rel_gap", self._effort.gap)
+        solver.setOptionValue("mip_abs_gap", 1e-9)
+        if self.values is not None:
+            solver.setSolution(len(self.values), np.arange(len(self.values)), self.values)
+        status = self._run(solver, shows_bounds=True)
+        if status not in (Status.kOptimal, Status.kTimeLimit):
+            failure = InfeasibleError if status == Status.kInfeasible else RunError
+            name = solver.modelStatusToString(status)
+            raise failure(f"The bidder's program ended as {name!r}. Please report this.")
+        self._keep(solver)
+        if len(self.whole):
+            self.bound = min(self.bound, -solver.getInfo().mip_dual_bound)
+        elif status == Status.kOptimal:
+            self.bound = self.objective
+        return status == Status.kOptimal
+
+    def polish(self) -> None:
+        """Solve again with the binaries fixed, since a big M turns their rounding into slack."""
+        if self.values is None:
+            return
+        solver = self._solver(self.whole, self.values[self.whole], free=self.whole[:0])
+        solver.setOptionValue("primal_feasibility_tolerance", 1e-9)
+        if vertex := highs.try_solve(solver):
+            self.values, self.objective = vertex.values, -vertex.cost
+
+    def _solver(self, fixed: Ints, values: Floats, free: Ints) -> highspy.Highs:
+        """A copy of the relaxation, with some binaries fixed and some required to be whole."""
+        solver = highs.holding(self._relaxation.getLp())
+        solver.changeColsBounds(len(fixed), fixed, np.rint(values), np.rint(values))
+        solver.changeColsIntegrality(len(free), free, np.ones(len(free), np.uint8))
+        return solver
+
+    def _run(self, solver: highspy.Highs, *, shows_bounds: bool) -> Status:
+        def report(objective: float, bound: float) -> None:
+            standing = _standing(objective, bound) if shows_bounds else "rounding the relaxation"
+            self._effort.note(f"solving for {monotonic() - self._began:.0f} s: {standing}")
+
+        left_s = self._effort.time_limit_s - (monotonic() - self._began)
+        solver.setOptionValue("time_limit", max(left_s, 0.0))
+        _run_interruptibly(solver, report)
+        return solver.getModelStatus()
+
+    def _keep(self, solver: highspy.Highs) -> None:
+        if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return
+        if self.values is None or -solver.getObjectiveValue() > self.objective:
+            self.values = np.array(solver.getSolution().col_value)
+            self.objective = -solver.getObjectiveValue()
 
 
-def _set_whole(solver: highspy.Highs, variables: Ints, is_whole: bool) -> None:
-    solver.changeColsIntegrality(len(variables), variables, np.full(len(variables), is_whole, "u1"))
-
-
-def _run_interruptibly(solver: highspy.Highs, note: Callable[[str], None]) -> None:
+def _run_interruptibly(solver: highspy.Highs, report: Callable[[float, float], None]) -> None:
     """HiGHS runs in a thread of its own, so that this one can report and hear Ctrl-C."""
     stop, done, bounds = threading.Event(), threading.Event(), [-np.inf, np.inf]
 
@@ -164,11 +218,10 @@ def _run_interruptibly(solver: highspy.Highs, note: Callable[[str], None]) -> No
             done.set()
 
     solver.cbMipInterrupt.subscribe(listen)
-    began = monotonic()
     threading.Thread(target=work, daemon=True).start()
     try:
         while not done.wait(REPORT_EVERY_S):
-            note(f"solving for {monotonic() - began:.0f} s: {_standing(*bounds)}")
+            report(*bounds)
     finally:
         stop.set()
         done.wait(PATIENCE_AFTER_INTERRUPT_S)

@@ -60,7 +60,7 @@ def read_inputs(scenario: MarketScenario) -> Inputs:
     if settings.offers_file:
         with faults.collect():
             book, said = read_offers(
-                settings.offers_file, site and site.fleet, scenario.time, settings
+                settings.offers_file, site.fleet if site else None, scenario.time, settings
             )
             notes += said
     with faults.collect():

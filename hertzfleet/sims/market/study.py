@@ -11,6 +11,7 @@ from hertzfleet.data.wording import counted
 from hertzfleet.market.exchange import Delivery, Exchange, Promises, Trade
 from hertzfleet.market.settlement import Accounts, settle_day, settle_slot
 from hertzfleet.sims import plugins
+from hertzfleet.operator.model import Forecast
 from hertzfleet.sims.backend import Backend
 from hertzfleet.sims.crew import join_applied
 from hertzfleet.sims.market import summary, tables
@@ -66,6 +67,7 @@ class MarketStudy(Study):
         self._accounts, self._real_time_bids = Accounts.empty(devices), NO_BIDS
         self._promises = Promises(np.zeros((HOURS_A_DAY, devices)), np.zeros(HOURS_A_DAY))
         self._requirement = inputs.requirements.for_day(0)
+        self._forecast = Forecast(*np.empty((2, 0, 0)))
         if inputs.duty and scenario.operator:
             # The operator's own copy of the deviations, from which each slot's awards are taken.
             self._left = replace(inputs.duty, deviation_hz=inputs.duty.deviation_hz.copy())
@@ -123,7 +125,8 @@ class MarketStudy(Study):
         covered_hz = awarded_kw.sum(axis=1) / duty.policy.objective.bias_kw_per_hz
         self._left.deviation_hz[ahead] = duty.deviation_hz[ahead] - covered_hz
         try:
-            result = self._regulator.regulate(slot, progress, awarded_kw.T)
+            result = self._regulator.regulate(slot, progress, awarded_kw.T, self._forecast)
+            self._forecast = result.clearing.forecast
             rows = self._tables.for_regulated(slot, result, self._left)
         finally:
             self._left.deviation_hz[ahead] = duty.deviation_hz[ahead]
@@ -160,6 +163,7 @@ class MarketStudy(Study):
         groups = {
             "accounts": vars(self._accounts),
             "promises": vars(self._promises),
+            "forecast": vars(self._forecast),
             "bids": bids_as_state(self._real_time_bids),
         }
         own = {f"{group}.{k}": v for group, arrays in groups.items() for k, v in arrays.items()}
@@ -175,6 +179,7 @@ class MarketStudy(Study):
             Accounts(**groups["accounts"]),
             Promises(**groups["promises"]),
         )
+        self._forecast = Forecast(**groups["forecast"])
         self._real_time_bids = bids_from_state(groups["bids"])
         day = self._periods.day_of(max(int(state["next_slot"]) - 1, 0))
         self._requirement = self._inputs.requirements.for_day(day)
