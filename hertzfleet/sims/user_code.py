@@ -4,6 +4,7 @@ import dis
 import functools
 import hashlib
 import traceback
+from abc import ABC
 from collections.abc import Callable, Collection, Iterator, Mapping
 from types import CodeType, FunctionType
 from typing import Any
@@ -18,7 +19,7 @@ def own_members(cls: type) -> dict[str, Any]:
     """What a class defines or inherits, apart from what it has from Hertzfleet and Python."""
     members: dict[str, Any] = {}
     for parent in reversed(cls.__mro__):
-        if parent.__module__.partition(".")[0] not in ("hertzfleet", "abc", "builtins"):
+        if parent not in (object, ABC) and parent.__module__.partition(".")[0] != "hertzfleet":
             members |= vars(parent)
     return members
 

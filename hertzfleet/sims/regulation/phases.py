@@ -63,7 +63,7 @@ def phase_summary(slots: pd.DataFrame) -> dict[str, Any]:
         ("phase_max_loading", "phase_max_loading_at", "phase_loading", "phase_loading_at", 1),
     ]:
         if column in slots and slots[column].notna().any():
-            worst = slots.loc[(sign * slots[column]).idxmax()]
+            worst = slots.iloc[int(np.nanargmax(sign * slots[column]))]
             figures |= {key: worst[column], place_key: worst[place_column]}
     return figures
 
