@@ -40,16 +40,25 @@ def follow_levels(
         for first in range(node_edges[node], node_edges[node + 1], BLOCK):
             # Unsigned indices need no check for wrapping round, which would stop vectorisation.
             begin, end = np.uint64(first), np.uint64(min(first + BLOCK, node_edges[node + 1]))
-            for step in range(steps):
+            step = 0
+            while step < steps:
+                # Memory sets the pace, so two steps between the same rungs share one pass.
                 rung = rungs[node, step]
-                share, drawn = levels[node, step] - rung, 0
+                last = step + int(step + 1 < steps and rungs[node, step + 1] == rung)
+                share, last_share = levels[node, step] - rung, levels[node, last] - rung
+                is_pair, drawn, last_drawn = float(last - step), 0, 0
                 for i in range(begin, end):
-                    power = rungs_kw[rung, i] + share * (rungs_kw[rung + 1, i] - rungs_kw[rung, i])
-                    now_kwh[i] += min(power * charging[i], power * discharging[i])
+                    below, rise = rungs_kw[rung, i], rungs_kw[rung + 1, i] - rungs_kw[rung, i]
+                    power, last_power = below + share * rise, below + last_share * rise
+                    both = power + is_pair * last_power
+                    now_kwh[i] += min(both * charging[i], both * discharging[i])
                     drawn += _bits(power + offset) - _bits(offset)
+                    last_drawn += _bits(last_power + offset) - _bits(offset)
                 quanta[node, step] += drawn
+                quanta[node, last] += (last - step) * last_drawn
+                step = last + 1
                 # No power changes sign between two rungs, so energy turns only as the rung does.
-                if step == steps - 1 or rungs[node, step + 1] != rung:
+                if step == steps or rungs[node, step] != rung:
                     for i in range(begin, end):
                         lowest_kwh[i] = min(lowest_kwh[i], now_kwh[i])
                         highest_kwh[i] = max(highest_kwh[i], now_kwh[i])
