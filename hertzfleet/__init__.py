@@ -3,9 +3,19 @@
 The names in `__all__` are the public interface. Every submodule is internal, and may change.
 """
 
-from hertzfleet.api import open_run, resume, run, sweep
+from hertzfleet.api import figures, open_run, resume, run, sweep
 from hertzfleet.errors import InputError, RunError
 from hertzfleet.sims.runs import Run
 from hertzfleet.sims.sweep.results import Sweep
 
-__all__ = ["InputError", "Run", "RunError", "Sweep", "open_run", "resume", "run", "sweep"]
+__all__ = [
+    "InputError",
+    "Run",
+    "RunError",
+    "Sweep",
+    "figures",
+    "open_run",
+    "resume",
+    "run",
+    "sweep",
+]

@@ -1,14 +1,19 @@
 """The Python interface. The commands are thin layers over it."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from hertzfleet.report.names import REPORT
 from hertzfleet.sims.documents import ScenarioLike, find_document
 from hertzfleet.sims.progress import Progress
 from hertzfleet.sims.runs import Run
 from hertzfleet.sims.sweep.results import Sweep
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 
 def run(
@@ -20,6 +25,7 @@ def run(
     address: str | None = None,
     actors: int | None = None,
     verbosity: int = 1,
+    report: bool = True,
 ) -> Run:
     """Run a scenario, and return its results.
 
@@ -32,6 +38,7 @@ def run(
         address: A Ray cluster to join. Default: the Ray that is running, or else a local one.
         actors: How many actors share the devices.
         verbosity: On standard error: 0 for nothing, 1 for each slot, 2 for each round.
+        report: Whether to write `report.html` into the run folder.
 
     Raises:
         InputError: With every fault of the input, before anything has started.
@@ -41,7 +48,8 @@ def run(
 
     document = find_document(scenario).with_overrides(overrides or {})
     folder = Path(out).expanduser() if out is not None else None
-    return run_document(document, folder, Placement(backend, address, actors), _log(verbosity))
+    result = run_document(document, folder, Placement(backend, address, actors), _log(verbosity))
+    return _reported(result) if report else result
 
 
 def sweep(
@@ -90,6 +98,7 @@ def resume(
     address: str | None = None,
     actors: int | None = None,
     verbosity: int = 1,
+    report: bool = True,
 ) -> Run:
     """Continue a run that stopped, to the results that it would have had undisturbed.
 
@@ -99,6 +108,7 @@ def resume(
         address: A Ray cluster to join. Default: the Ray that is running, or else a local one.
         actors: How many actors share the devices.
         verbosity: As for `run`.
+        report: As for `run`.
 
     Raises:
         InputError: If the scenario or an input has changed, or the run is still going.
@@ -106,12 +116,38 @@ def resume(
     """
     from hertzfleet.sims.resuming import resume_folder
 
-    return resume_folder(Path(folder).expanduser(), backend, address, actors, _log(verbosity))
+    result = resume_folder(Path(folder).expanduser(), backend, address, actors, _log(verbosity))
+    return _reported(result) if report else result
 
 
 def open_run(folder: str | PathLike[str]) -> Run:
     """Open the results in a run folder."""
     return Run(folder)
+
+
+def figures(
+    run: Run | str | PathLike[str], *others: Run | str | PathLike[str]
+) -> "dict[str, Figure]":
+    """The plots of a run's report, or of a comparison of runs, as Plotly figures by name."""
+    from hertzfleet.report.comparison import page_of
+
+    page = page_of([given if isinstance(given, Run) else Run(given) for given in (run, *others)])
+    return {chart.name: chart.standalone() for chart in page.charts}
+
+
+def _reported(result: Run) -> Run:
+    """The run is whole without its report, so no failure here may take it from the caller."""
+    remedy = f"The results are whole. To write the report: hertzfleet report {result.folder}"
+    try:
+        from hertzfleet.report.single import run_page
+
+        run_page(result).write(result.folder / REPORT)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(remedy)
+        raise
+    except Exception as error:
+        logging.getLogger(__package__).warning("The report was not written: %r. %s", error, remedy)
+    return result
 
 
 def _log(verbosity: int) -> Progress:

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import typer
 
-from hertzfleet.cli import cluster, files, running, sweeping
+from hertzfleet.cli import cluster, files, running, sweeping, viewing
 from hertzfleet.errors import InputError, RunError
 
 app = typer.Typer(
@@ -21,6 +21,8 @@ app = typer.Typer(
 for command, example in [
     (running.run, "run ieee37 --set operator.policy=perfect --out runs/perfect"),
     (running.check, "check my-study/scenario.toml"),
+    (viewing.report, "report runs/perfect runs/myopic --figures svg"),
+    (viewing.watch, "watch runs/perfect --port 8000"),
     (sweeping.sweep, "sweep ieee37 --vary operator.policy=myopic,perfect --vary seed=1..3"),
     (cluster.resume, "resume runs/perfect"),
     (cluster.scale, "scale ieee37 --devices 1k,10k,100k --actors 1,2"),

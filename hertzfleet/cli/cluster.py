@@ -33,11 +33,17 @@ def resume(
     actors: options.ActorsOption = None,
     as_json: options.JsonOption = False,
     verbose: options.VerboseOption = False,
+    no_report: options.NoReportOption = False,
 ) -> None:
     """Continue a run that was killed, interrupted or ran out of disk."""
     with running(plugins):
         result = hertzfleet.resume(
-            folder, backend=backend, address=address, actors=actors, verbosity=2 if verbose else 1
+            folder,
+            backend=backend,
+            address=address,
+            actors=actors,
+            verbosity=2 if verbose else 1,
+            report=not no_report,
         )
     show_result(result, as_json)
 

@@ -26,6 +26,7 @@ ActorsOption = Annotated[
     int | None, Option("--actors", metavar="N", help="How many actors share the devices.")
 ]
 JsonOption = Annotated[bool, Option("--json", help="Print only JSON to standard output.")]
+NoReportOption = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
 VerboseOption = Annotated[bool, Option("--verbose", "-v", help="Log every round.")]
 PluginOption = Annotated[
     list[str] | None,

@@ -9,6 +9,7 @@ import typer
 
 import hertzfleet
 from hertzfleet.cli import options
+from hertzfleet.report.names import REPORT
 from hertzfleet.sims.documents import find_document, parse_assignments
 
 NOT_CONVERGED = 3
@@ -24,6 +25,7 @@ def run(
     actors: options.ActorsOption = None,
     as_json: options.JsonOption = False,
     verbose: options.VerboseOption = False,
+    no_report: options.NoReportOption = False,
 ) -> None:
     """Run a scenario and print its summary.
 
@@ -38,6 +40,7 @@ def run(
             address=address,
             actors=actors,
             verbosity=2 if verbose else 1,
+            report=not no_report,
         )
     show_result(result, as_json)
 
@@ -82,6 +85,9 @@ def show_result(result: hertzfleet.Run, as_json: bool) -> None:
     else:
         logged = ("notes", "status")
         print("\n" + format_facts({key: summary[key] for key in summary if key not in logged}))
-    print(printable(f"\nResults are in {result.folder}"), file=sys.stderr if as_json else None)
+    closing = f"\nResults are in {result.folder}"
+    if (page := result.folder / REPORT).is_file():
+        closing += f"\nOpen {page} in a browser."
+    print(printable(closing), file=sys.stderr if as_json else None)
     if summary.get("converged") is False:
         raise typer.Exit(NOT_CONVERGED)

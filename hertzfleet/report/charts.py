@@ -33,13 +33,13 @@ _AXIS = {
     "automargin": True,
     "exponentformat": "power",
     "minexponent": 5,
-    "title": {"standoff": 10},
+    "title": {"standoff": 8, "font": {"size": 13}},
 }
 # Plotly copies the template into every figure, and its own are large enough to make that slow.
 _TEMPLATE = go.layout.Template(
     layout={
         "colorway": PALETTE,
-        "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
         "xaxis": _AXIS | {"showgrid": False},
         "yaxis": _AXIS | {"zeroline": True, "zerolinecolor": "#cbd2d9"},
         "legend": {"orientation": "h", "yanchor": "bottom", "y": 1.02, "x": 0},

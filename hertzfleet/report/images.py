@@ -209,7 +209,7 @@ def _label(axis: Axis, given: Any) -> None:
     if given.type == "log":  # Matplotlib's own labels are TeX
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(ticker.LogFormatter())
-    if given.dtick == 1:
+    elif given.dtick == 1:
         axis.set_major_locator(ticker.MultipleLocator(1))
     if (given.tickformat or "").endswith("%"):
         axis.set_major_formatter(ticker.PercentFormatter(1))

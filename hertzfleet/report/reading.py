@@ -38,6 +38,10 @@ def rows_per_slot(run: Run, name: str) -> int:
     return count
 
 
+def column_names(run: Run, name: str) -> list[str]:
+    return list(next(_batches(run, name, None)).schema.names)
+
+
 def first_names(run: Run, name: str, column: str, count: int) -> list[str]:
     return list(next(_batches(run, name, [column]))[column][:count].to_pylist())
 

@@ -55,7 +55,9 @@ def bounds_chart(rounds: pd.DataFrame, which: str) -> Chart:
 def gap_chart(rounds: pd.DataFrame, which: str) -> Chart:
     gap = rounds.gap.astype(float)
     trace = _by_round(rounds, gap.clip(lower=SMALLEST_GAP_DRAWN), "Gap", VERMILION)
-    axes = {"xaxis": _whole_numbers(len(rounds)), "yaxis": {"type": "log", "minexponent": 2}}
+    decades = np.log10(pd.Series(trace["y"]))
+    scale = {"type": "log", "dtick": 1 if 2 < decades.max() - decades.min() < 8 else None}
+    axes = {"xaxis": _whole_numbers(len(rounds)), "yaxis": scale}
     caption = f"{which} The gap bounds how far the plan's cost is from the optimum."
     if (gap < SMALLEST_GAP_DRAWN).any():
         caption += f" A gap below {SMALLEST_GAP_DRAWN:g} is drawn there."

@@ -1,9 +1,11 @@
 """The feeder over time: its drawing, its prices, and the linear model against the AC power flow."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from hertzfleet.arrays import Floats, Ints
+from hertzfleet.arrays import Floats
 from hertzfleet.report.charts import (
     BLUE,
     GREEN,
@@ -16,29 +18,36 @@ from hertzfleet.report.charts import (
     new_figure,
 )
 from hertzfleet.report.plots.feeder_map import FeederMap, slots_to_draw
-from hertzfleet.report.reading import Block, per_slot, pick_slots, rows_per_slot
+from hertzfleet.report.reading import Block, column_names, per_slot, pick_slots, rows_per_slot
 from hertzfleet.report.series import Timeline, Trace, slot_length
 from hertzfleet.sims.runs import Run
 
 LIMIT_IN_SIGHT_PU = 0.03
+PRICE_DECIMALS = 8  # an axis would magnify the solver's noise
+DRAWINGS = {
+    "real_time_price_per_kwh": ("feeder_real_time", "Loading and the real-time market's prices"),
+    "price_per_kwh": ("feeder", "Loading and nodal prices"),
+}
 
 
 def charts(run: Run) -> list[Chart]:
     if "buses" not in run.tables or "slots" not in run.tables:
         return []
     slots = run.table("slots")
-    buses = per_slot(run, "buses", ["v_pu", "price_per_kwh"], _bus_extremes)
+    has_feeder = "feeder_lines" in run.tables and rows_per_slot(run, "lines")
+    is_fed = ~run.table("feeder_buses").is_substation.to_numpy() if has_feeder else slice(None)
+    columns = ["v_pu", "ac_v_pu", "price_per_kwh"]
+    buses = per_slot(run, "buses", columns, lambda block: _bus_extremes(block, is_fed))
     times = _Times(run, slots, buses["time"])
-    prices = [_prices(slots, buses, times)] if "price_per_kwh" in slots else []
-    if "feeder_lines" not in run.tables or not rows_per_slot(run, "lines"):
-        return prices
-    layout = run.table("feeder_buses"), run.table("feeder_lines")
+    if not has_feeder:
+        return [_prices(slots, buses, times)] if "price_per_kwh" in slots else []
+    bus_facts, line_facts = run.table("feeder_buses"), run.table("feeder_lines")
     lines = per_slot(run, "lines", ["p_kw", "q_kvar", "ac_s_kva", "limit_kva"], _line_extremes)
-    drawn = slots_to_draw(lines["ac_loading"][: len(buses["time"])], sum(map(len, layout)))
-    found = [_drawing(run, *layout, drawn, lines["time"]), *prices]
-    if np.isfinite(layout[1].limit_kva).any():
-        found.append(_loading(slots, lines["loading"][: len(buses["time"])], times))
-    return [*found, _voltage(slots, buses, layout[0], times), _error(slots, times)]
+    lines = {key: values[: len(buses["time"])] for key, values in lines.items()}  # it may be going
+    found = [*_drawings(run, bus_facts, line_facts, lines), _prices(slots, buses, times)]
+    if np.isfinite(line_facts.limit_kva).any():
+        found.append(_loading(slots, lines["loading"], times))
+    return [*found, _voltage(slots, buses, bus_facts[is_fed], times), _error(slots, times)]
 
 
 class _Times:
@@ -54,12 +63,17 @@ class _Times:
         return thinned * (self._every_slots > 1) + self.all.remark
 
 
-def _bus_extremes(block: Block) -> Block:
+def _bus_extremes(block: Block, is_fed: np.ndarray | slice) -> Block:
+    """Voltages leave out the substation's, which is held, and often lies before a regulator."""
+    price = block["price_per_kwh"].round(PRICE_DECIMALS)
+    linear_pu, ac_pu = block["v_pu"][:, is_fed], block["ac_v_pu"][:, is_fed]
     return {
-        "v_min_pu": block["v_pu"].min(axis=1),
-        "v_max_pu": block["v_pu"].max(axis=1),
-        "lowest_price": block["price_per_kwh"].min(axis=1),
-        "highest_price": block["price_per_kwh"].max(axis=1),
+        "v_min_pu": linear_pu.min(axis=1),
+        "v_max_pu": linear_pu.max(axis=1),
+        "ac_v_min_pu": ac_pu.min(axis=1),
+        "ac_v_max_pu": ac_pu.max(axis=1),
+        "lowest_price": price.min(axis=1),
+        "highest_price": price.max(axis=1),
     }
 
 
@@ -70,25 +84,34 @@ def _line_extremes(block: Block) -> Block:
     }
 
 
-def _drawing(
-    run: Run, buses: pd.DataFrame, lines: pd.DataFrame, drawn: Ints, time: np.ndarray
-) -> Chart:
-    loading = pick_slots(run, "lines", "ac_s_kva", time[drawn]) / lines.limit_kva.to_numpy()
-    price = pick_slots(run, "buses", "price_per_kwh", time[drawn])
-    return FeederMap(buses, lines).chart(time[drawn], loading, price, recorded=len(time))
+def _drawings(run: Run, buses: pd.DataFrame, lines: pd.DataFrame, stress: Block) -> Iterator[Chart]:
+    """One for each kind of nodal price that the run has."""
+    recorded = len(stress["time"])
+    time = stress["time"][slots_to_draw(stress["ac_loading"], len(buses) + len(lines))]
+    loading = pick_slots(run, "lines", "ac_s_kva", time) / lines.limit_kva.to_numpy()
+    feeder = FeederMap(buses, lines)
+    for column, (name, title) in DRAWINGS.items():
+        if column in column_names(run, "buses"):
+            price = pick_slots(run, "buses", column, time).round(PRICE_DECIMALS)
+            if np.isfinite(price).any():
+                figure, frames = feeder.draw(time, loading, price)
+                yield Chart(name, title, feeder.caption(len(time), recorded), figure, frames)
 
 
 def _prices(slots: pd.DataFrame, buses: Block, times: _Times) -> Chart:
-    traces = [times.all.held(slots.price_per_kwh, "Substation", GREEN)]
-    caption = "A positive price pays for absorbing, and a negative one for injecting."
-    if not np.allclose(buses["lowest_price"], buses["highest_price"]):
-        band = times.recorded.band(
-            buses["lowest_price"], buses["highest_price"], "All buses", GREEN
-        )
-        traces = [*band, *traces]
-        caption += " The buses' prices part where a limit of the feeder binds."
+    lowest, highest = buses["lowest_price"], buses["highest_price"]
+    caption, traces = "A positive price pays for absorbing, and a negative one for injecting.", []
+    if not np.allclose(lowest, highest, equal_nan=True):
+        traces = times.recorded.band(lowest, highest, "All buses", GREEN)
+        caption += " Losses part the buses' prices a little, and a binding limit much more."
+    if "price_per_kwh" in slots:
+        title, price = "Prices of regulation", slots.price_per_kwh.round(PRICE_DECIMALS)
+        traces.append(times.all.held(price, "Substation", GREEN))
+    else:
+        title = "Nodal prices of the markets"
+        traces.append(times.recorded.held(highest, "Highest", GREEN))
     figure = new_figure(TIME, "Price per kWh", *traces)
-    return Chart("nodal_prices", "Prices", caption + times.remark("The buses were"), figure)
+    return Chart("nodal_prices", title, caption + times.remark("The buses were"), figure)
 
 
 def _loading(slots: pd.DataFrame, linear: Floats, times: _Times) -> Chart:
@@ -107,25 +130,26 @@ def _loading(slots: pd.DataFrame, linear: Floats, times: _Times) -> Chart:
 
 
 def _voltage(slots: pd.DataFrame, buses: Block, limits: pd.DataFrame, times: _Times) -> Chart:
-    traces = [
-        *_pair([times.all.held(slots[f"ac_v_{end}_pu"], "AC", BLUE) for end in ("min", "max")]),
-        *_pair(
-            [
-                times.recorded.held(buses[f"v_{end}_pu"], "Linear", ORANGE, dash="dot")
-                for end in ("min", "max")
-            ]
-        ),
-        *_worst_phase(slots, times, "phase_v_min_pu", "phase_v_max_pu"),
-    ]
+    held, ends = times.recorded.held, ("v_min_pu", "v_max_pu")
     lowest, highest = limits.v_min_pu.min(), limits.v_max_pu.max()
-    margins = {lowest: slots.ac_v_min_pu.min() - lowest, highest: highest - slots.ac_v_max_pu.max()}
-    near = [limit for limit, margin in margins.items() if margin < LIMIT_IN_SIGHT_PU]
-    traces += _pair([times.all.level(limit, "Limit", VERMILION) for limit in near])
-    caption = (
-        f"The lowest and the highest voltage of any bus. The widest limits are {lowest:g} and "
-        f"{highest:g} pu.{times.remark('The linear model was')}"
+    ac_pu = np.concatenate([buses[f"ac_{end}"] for end in ends])
+    near = [
+        limit
+        for limit, margin_pu in ((lowest, ac_pu - lowest), (highest, highest - ac_pu))
+        if (margin_pu < LIMIT_IN_SIGHT_PU).any()
+    ]
+    figure = new_figure(
+        TIME,
+        "Voltage (pu)",
+        *_pair([held(buses[f"ac_{end}"], "AC", BLUE) for end in ends]),
+        *_pair([held(buses[end], "Linear", ORANGE, dash="dot") for end in ends]),
+        *_worst_phase(slots, times, "phase_v_min_pu", "phase_v_max_pu"),
+        *_pair([times.all.level(limit, "Limit", VERMILION) for limit in near]),
     )
-    figure = new_figure(TIME, "Voltage (pu)", *traces)
+    caption = (
+        "The lowest and the highest voltage of any bus but the substation. The widest limits are "
+        f"{lowest:g} and {highest:g} pu.{times.remark('The buses were')}"
+    )
     return Chart("voltage", "Voltage: linear against AC", caption, figure)
 
 
@@ -138,7 +162,7 @@ def _error(slots: pd.DataFrame, times: _Times) -> Chart:
         yaxis={"rangemode": "tozero"},
     )
     caption = (
-        f"Against the AC power flow, the linear model is off by at most "
+        "The linear model leaves out the losses. Against the AC power flow, it is off by at most "
         f"{slots.linear_error_kw.max():,.2f} kW in a flow and {slots.linear_error_pu.max():.2g} pu "
         f"in a voltage.{times.all.remark}"
     )

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import plotly.graph_objects as go
 
 from hertzfleet.arrays import Floats, Ints
-from hertzfleet.report.charts import BLUE, INK, VERMILION, Chart, as_text, new_figure
+from hertzfleet.report.charts import BLUE, INK, VERMILION, as_text, new_figure
 from hertzfleet.report.plots.placing import place_buses
 from hertzfleet.report.series import Trace, line_trace
 
@@ -20,7 +21,17 @@ LOADINGS = (
     (0.8, "80–98%", INK, 4),
     (0.98, "98% or more", "#b5179e", 6),
 )
-PRICE_COLOURS = [[0, BLUE], [0.5, "#f4f4f4"], [1, VERMILION]]
+# Steep about zero, so that one dear slot does not leave all the others white.
+PRICE_COLOURS = [
+    [0, "#003350"],
+    [0.35, BLUE],
+    [0.47, "#8ccbf0"],
+    [0.5, "#f4f4f4"],
+    [0.53, "#f7c66b"],
+    [0.65, VERMILION],
+    [1, "#5c2000"],
+]
+LABEL_WIDTH, LABEL_HEIGHT = 350, 200  # where the feeder is 10,000 wide
 
 
 def slots_to_draw(stress: Floats, values_per_slot: int) -> Ints:
@@ -47,23 +58,24 @@ class FeederMap:
         self._buses, self._lines, self._ends = buses, lines, ends
         self._is_large = len(buses) > MANY_BUSES
 
-    def chart(self, time: np.ndarray, loading: Floats, price: Floats, recorded: int) -> Chart:
-        """`loading` is (slots, lines) and `price` is (slots, buses), for some `recorded` slots."""
+    def draw(
+        self, time: np.ndarray, loading: Floats, price: Floats
+    ) -> tuple[go.Figure, list[Trace]]:
+        """The figure and its frames. `loading` is (slots, lines), and `price` (slots, buses)."""
         frames = [
             {"name": str(slot), "traces": [1, 2, 3, 4, 5], "data": self._changing(*values)}
             for slot, values in enumerate(zip(loading, price, strict=True))
         ]
-        busiest = int(np.nan_to_num(loading).max(axis=1).argmax())
+        peaks = np.nan_to_num(loading).max(axis=1).round(3)
+        busiest = int(np.lexsort([np.nan_to_num(np.ptp(price, axis=1)), peaks])[-1])
         *loaded, line_values, bus_values = frames[busiest]["data"]
-        thin = 0.5 if self._is_large else 1
         figure = new_figure(
             "",
             "",
             line_trace(**self._segments(self._ends), name="Under 50%, or unrated", colour="#c3cbd3")
             | {"hoverinfo": "skip"},
             *(
-                line_trace(**part, name=name, colour=colour, width=width * thin)
-                | {"hoverinfo": "skip"}
+                line_trace(**part, name=name, colour=colour, width=width) | {"hoverinfo": "skip"}
                 for part, (_, name, colour, width) in zip(loaded, LOADINGS, strict=True)
             ),
             self._line_labels() | line_values,
@@ -75,18 +87,16 @@ class FeederMap:
             yaxis={"visible": False, "scaleanchor": "x" if self._is_to_scale else None},
             sliders=[_slider(time, busiest)],
         )
-        return Chart(
-            "feeder", "Loading and nodal prices", self._caption(time, recorded), figure, frames
-        )
+        return figure, frames
 
-    def _caption(self, time: np.ndarray, recorded: int) -> str:
+    def caption(self, drawn: int, recorded: int) -> str:
         caption = (
             "Lines show their AC loading against their rating, and buses their price. The drawing "
             "opens at the most loaded slot; drag the slider, or point at a bus or a line."
         )
-        if len(time) < recorded:
+        if drawn < recorded:
             caption += (
-                f" It has {len(time)} of {recorded:,} recorded slots: each is the most loaded of "
+                f" It has {drawn} of {recorded:,} recorded slots: each is the most loaded of "
                 "its stretch."
             )
         return caption + " The feeder has no coordinates, so it is drawn as a tree." * (
@@ -98,7 +108,7 @@ class FeederMap:
         return [
             *(self._segments(self._ends[grade == number]) for number in range(len(LOADINGS))),
             {"customdata": _short(100 * loading, 1)},
-            {"marker": {"color": _short(price, 5)}},
+            {"marker": {"color": _short(price, 6)}},
         ]
 
     def _segments(self, ends: Ints) -> Trace:
@@ -134,7 +144,7 @@ class FeederMap:
             "cmin": -limit,
             "cmax": limit,
             "colorbar": {"title": {"text": "Price per kWh", "side": "right"}, "thickness": 12},
-            "size": 3 if self._is_large else 12 if is_labelled else 8,
+            "size": 2.5 if self._is_large else 12 if is_labelled else 8,
             "line": {"width": 0 if self._is_large else 1, "color": "#7b8794"},
         }
         return {
@@ -142,14 +152,20 @@ class FeederMap:
             "y": self._places[:, 1],
             "mode": "markers+text" if is_labelled else "markers",
             "marker": marker,
-            "text": names.to_numpy(),
+            "text": np.where(self._has_room(), names, "") if is_labelled else None,
+            "hovertext": names.to_numpy(),
             "textposition": "top right",
             "textfont": {"size": 10},
             "customdata": devices.to_numpy(),
-            "hovertemplate": "Bus %{text}<br>%{marker.color:.4~g} per kWh"
+            "hovertemplate": "Bus %{hovertext}<br>%{marker.color:.4~g} per kWh"
             "<br>Devices: %{customdata:,}<extra></extra>",
             "showlegend": False,
         }
+
+    def _has_room(self) -> np.ndarray:
+        """For a label: no earlier bus is so near that the two would overlap."""
+        apart = np.abs(self._places[:, None] - self._places)
+        return ~np.tril((apart < [LABEL_WIDTH, LABEL_HEIGHT]).all(axis=2), -1).any(axis=1)
 
     def _landmarks(self) -> list[Trace]:
         """Devices are ringed only while they are at few enough buses to stand out."""

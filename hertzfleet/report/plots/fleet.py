@@ -1,7 +1,9 @@
 """Power and state of charge: a line for each of a few devices, and bands for many."""
 
 import numpy as np
+import pandas as pd
 
+from hertzfleet.arrays import Floats
 from hertzfleet.report.charts import BLUE, GREY, INK, PALETTE, TIME, Chart, as_text, new_figure
 from hertzfleet.report.reading import Block, first_names, per_slot, rows_per_slot
 from hertzfleet.report.series import Timeline, Trace, slot_length
@@ -19,26 +21,32 @@ def charts(run: Run) -> list[Chart]:
     if "slots" not in tables or "soc" not in (slots := run.table("slots")):
         return []
     time = Timeline.of(slots.time, slot_length(run))
-    total = time.held(slots.power_kw, "Whole fleet", INK)
-    mean = time.at_ends(slots.soc, "Whole fleet", INK)
     devices = _Devices(run, "dispatch", ["power_kw", "soc"])
+    found = _power(slots, time, devices)
+    if slots.soc.notna().any():
+        mean = time.at_ends(slots.soc, "Whole fleet", INK)
+        found.append(_soc(devices, [] if devices.is_complete and devices.count == 1 else [mean]))
+    return found
+
+
+def _power(slots: pd.DataFrame, time: Timeline, devices: "_Devices") -> list[Chart]:
+    totals = [time.held(slots.power_kw, "Whole fleet", INK)]
     if devices.is_complete and devices.count <= MOST_LINES:
-        alone = devices.count == 1
-        figure = new_figure(TIME, POWER, *devices.traces("power_kw"), *[total] * (not alone))
+        traces = [*devices.traces("power_kw"), *totals * (devices.count > 1)]
         caption = "What each device drew or fed in." + time.remark
         return [
-            Chart("device_power", "Power", caption, figure),
-            _soc(devices, [mean] * (not alone)),
+            Chart(
+                "device_power", "Power", caption, new_figure(TIME, POWER, *traces, showlegend=True)
+            )
         ]
-    traces = [total]
     if not np.allclose(slots.power_kw, slots.regulation_kw):
-        traces.append(time.held(slots.regulation_kw, "Of which regulation", GREY, dash="dot"))
+        totals.append(time.held(slots.regulation_kw, "Of which regulation", GREY, dash="dot"))
     caption = "The sum over all devices." + time.remark
-    found = [Chart("fleet_power", "Power of the fleet", caption, new_figure(TIME, POWER, *traces))]
+    found = [Chart("fleet_power", "Power of the fleet", caption, new_figure(TIME, POWER, *totals))]
     if devices.count:
-        figure = new_figure(TIME, POWER, *devices.traces("power_kw"))
-        found.append(Chart("device_power", "Power of one device", devices.caption, figure))
-    return [*found, _soc(devices, [mean])]
+        figure = new_figure(TIME, POWER, *devices.traces("power_kw"), showlegend=True)
+        found.append(Chart("device_power", "Power of each device", devices.caption, figure))
+    return found
 
 
 def _soc(devices: "_Devices", fleet: list[Trace]) -> Chart:
@@ -47,6 +55,13 @@ def _soc(devices: "_Devices", fleet: list[Trace]) -> Chart:
     figure = new_figure(TIME, "State of charge", *traces, yaxis=axis, showlegend=True)
     caption = "At the end of each slot. " + "The fleet's is weighted by capacity. " * bool(fleet)
     return Chart("soc", "State of charge", (caption + devices.caption).strip(), figure)
+
+
+def _quantiles(rows: Floats) -> Floats:
+    """Of each row, over the devices that have a value: a user's own may have no state of charge."""
+    ordered, known = np.sort(rows, axis=1), np.count_nonzero(~np.isnan(rows), axis=1)
+    ranks = np.outer(np.maximum(known - 1, 0), QUANTILES).round().astype(int)
+    return np.take_along_axis(ordered, ranks, axis=1)
 
 
 class _Devices:
@@ -84,7 +99,7 @@ class _Devices:
         values = {column: block[column] for column in block if column != "time"}
         if self.count <= MOST_LINES:
             return values
-        return {column: np.quantile(rows, QUANTILES, axis=1).T for column, rows in values.items()}
+        return {column: _quantiles(rows) for column, rows in values.items()}
 
     def traces(self, column: str) -> list[Trace]:
         if not self.count:
@@ -93,7 +108,7 @@ class _Devices:
         draw = time.at_ends if at_ends else time.held
         if self.count <= MOST_LINES:
             lines = zip(values, map(as_text, self._names), PALETTE, strict=False)
-            return [draw(*line, width=1.5) for line in lines]
+            return [draw(*line, width=1.5) for line in lines if np.isfinite(line[0]).any()]
         lowest, low, median, high, highest = values
         return [
             *time.band(lowest, highest, "All devices", GREY, at_ends),

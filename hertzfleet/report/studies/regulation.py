@@ -34,7 +34,7 @@ def answer(run: Run) -> Answer:
         f"{before:,.1f} to {after:,.1f} mHz.",
         f"It was outside the band of ±{MHZ * operator['band_hz']:g} mHz in {outside:,} of "
         + counted(slots, "slot")
-        + ("." if promise is None else f", against a promised risk of {100 * promise:g}%."),
+        + ("." if promise is None else f", where the accepted risk is {100 * promise:g}%."),
         f"The devices were paid {money(summary['payments'])}, for a profit of "
         f"{money(summary['device_profit'])} after their own costs.",
         _on_convergence(summary, operator),
