@@ -49,7 +49,7 @@ def simulate(tmp_path_factory):
     import hertzfleet
 
     def run(scenario, overrides=None, **options):
-        options = {"backend": "inline", "verbosity": 0, **options}
+        options = {"backend": "inline", "verbosity": 0, "report": False, **options}
         out = tmp_path_factory.mktemp("run")
         return hertzfleet.run(scenario, overrides=overrides, out=out, **options)
 

@@ -147,6 +147,8 @@ def optimal_cost(case, later_cost=None, *, extra_kw=None):
     if later_cost is not None:
         own_cost += later_cost(regulated_hz[1:])
     problem = cp.Problem(cp.Minimize(SLOT_H * (device_cost + own_cost)), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    # Clarabel's default regularisation moves the optimum of these nearly linear problems by 4e-6.
+    precision = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
+    problem.solve(cp.CLARABEL, static_regularization_constant=1e-11, **precision)
     assert problem.status == cp.OPTIMAL
     return problem.value

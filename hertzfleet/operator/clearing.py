@@ -17,6 +17,7 @@ from hertzfleet.network.settings import NetworkSettings
 from hertzfleet.operator.auction import Auction
 from hertzfleet.operator.box_qp import solve_box_qp
 from hertzfleet.operator.guard import FeederCheck, Guard
+from hertzfleet.operator.model import Forecast, first_model
 from hertzfleet.operator.newton import Newton
 from hertzfleet.operator.policies import Policy, Situation
 from hertzfleet.operator.problem import Quote, SlotProblem
@@ -44,6 +45,7 @@ class Observation:
     seen_hz: Floats  # the run's deviations, up to and including this slot
     future_hz: Floats  # empty unless the policy sees the future
     load_scale: Floats  # (horizon,)
+    forecast: Forecast | None = None  # from the slot before; it only saves rounds
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Clearing:
     is_loss_corrected: bool
     feeder: FeederCheck | None
     figures: dict[str, float]  # the policy's own
+    forecast: Forecast
 
 
 class Operator:
@@ -80,8 +83,9 @@ class Operator:
     def open_slot(self, observation: Observation, outlooks: Sequence[Outlook]) -> Prices:
         """Begin a slot, and return its first prices."""
         problem = self._pose(observation, total(outlooks))
+        model = first_model(problem.fleet, observation.forecast)
         rule = Subgradient if self._settings.method == "subgradient" else Newton
-        self._auction = Auction(problem, rule(problem.fleet), self._settings.target_gap)
+        self._auction = Auction(problem, rule(model), self._settings.target_gap)
         self._rounds = 0
         return self._prices()
 
@@ -191,4 +195,5 @@ class Operator:
             guard.corrects_ac,
             guard.check(power_kw) if self._network.feeder else None,
             self._policy.figures(self._situation, total_kw),
+            Forecast(quote.price_per_kwh[:, 1:], plan_kw[:, 1:]),
         )

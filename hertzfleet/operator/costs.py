@@ -20,6 +20,16 @@ class Tail:
     level: float
     weight_per_kwh: float
 
+    @property
+    def count(self) -> float:
+        """How many of the samples the CVaR averages over."""
+        return (1 - self.level) * len(self.samples_kw)
+
+    def worst_samples(self, presumed_kw: Floats) -> Ints:
+        """Those in the tail for this profile, and enough others to be there for one nearby."""
+        errors_kw = np.abs(presumed_kw - self.samples_kw).sum(axis=1)
+        return np.argsort(-errors_kw)[: int(2 * self.count) + len(presumed_kw) + 1]
+
     def risk_kw(self, presumed_kw: Floats) -> tuple[float, float]:
         """The VaR, B(13), and the CVaR, B(15), of the profile's summed error."""
         errors_kw = np.abs(presumed_kw - self.samples_kw).sum(axis=1)

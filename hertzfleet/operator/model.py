@@ -61,6 +61,18 @@ def base_slopes(fleet: Outlook) -> Floats:
     return np.maximum(fleet.base_slope, least)[:, None, None] * np.eye(fleet.resting_kw.shape[1])
 
 
-def model_at_rest(fleet: Outlook) -> ResponseModel:
-    """The model before any price has been answered."""
-    return ResponseModel(np.zeros_like(fleet.resting_kw), fleet.resting_kw, base_slopes(fleet))
+@dataclass(frozen=True)
+class Forecast:
+    """The prices and regulation that one slot planned for the slots after it."""
+
+    price_per_kwh: Floats  # (nodes, later slots)
+    regulation_kw: Floats
+
+
+def first_model(fleet: Outlook, forecast: Forecast | None) -> ResponseModel:
+    """The model before any price has been answered: at rest, or as the last slot planned."""
+    price_per_kwh, regulation_kw = np.zeros_like(fleet.resting_kw), fleet.resting_kw.copy()
+    if forecast is not None and (known := forecast.price_per_kwh.shape[1]):
+        price_per_kwh[:, :known] = forecast.price_per_kwh
+        regulation_kw[:, :known] = forecast.regulation_kw
+    return ResponseModel(price_per_kwh, regulation_kw, base_slopes(fleet))

@@ -8,8 +8,8 @@ steps met, and walls keep the model from repeating an overshoot that earlier ans
 
 import numpy as np
 
-from hertzfleet.messages import Outlook, Response
-from hertzfleet.operator.model import ResponseModel, base_slopes, model_at_rest, times
+from hertzfleet.messages import Response
+from hertzfleet.operator.model import ResponseModel, times
 from hertzfleet.operator.problem import Quote, SlotProblem
 from hertzfleet.operator.secants import Point, missed_stiffness, with_walls
 from hertzfleet.operator.step import best_quote
@@ -17,6 +17,7 @@ from hertzfleet.operator.step import best_quote
 FIRST_DAMPING = 0.1
 LEAST_DAMPING = 1e-9
 DAMPING_GROWTH = 3.0
+FULL_EASING = 20.0
 # The shares of the stiffness met that are kept, after a step that failed and one that was taken.
 STIFFNESS_AHEAD = 0.6
 STIFFNESS_BEHIND = 0.25
@@ -28,12 +29,13 @@ class Newton:
     answers_blended = 8
     blends_every = 1
 
-    def __init__(self, fleet: Outlook) -> None:
-        self._base_matrices = base_slopes(fleet)
+    def __init__(self, first: ResponseModel) -> None:
+        self._base_matrices = first.slope
         self._base_slope = self._base_matrices[:, 0, 0]
-        self._model = model_at_rest(fleet)
+        self._model = first
         self._damping = FIRST_DAMPING
         self._stiffness = np.zeros_like(self._base_matrices)
+        self._softness = 1.0  # of the walls
         self._last: Quote | None = None
         self._centre: Point | None = None  # the best price so far
         self._others: list[Point] = []
@@ -62,6 +64,7 @@ class Newton:
             easing = self._easing(problem, quote, centre, point, bound)
             self._damping = max(self._damping / easing, LEAST_DAMPING)
             self._stiffness /= easing
+            self._softness = self._softness / 4 if easing == FULL_EASING else 1.0
             self._stiffness += STIFFNESS_BEHIND * missed_stiffness(point, centre, self._base_slope)
             self._others.append(centre)
             centre, self._bound = point, bound
@@ -70,7 +73,9 @@ class Newton:
         slope = centre.slope + self._damping * self._base_matrices + self._stiffness
         self._model = ResponseModel(centre.price_per_kwh, centre.regulation_kw, slope)
         if problem.cost.tail is None:  # a tail is smooth enough without, and its solver has none
-            self._model = with_walls(self._model, centre, self._others, self._base_slope)
+            self._model = with_walls(
+                self._model, centre, self._others, self._base_slope, self._softness
+            )
 
     def _easing(
         self, problem: SlotProblem, quote: Quote, centre: Point, point: Point, bound: float
@@ -80,7 +85,7 @@ class Newton:
         slope_error_kw = point.regulation_kw - centre.regulation_kw - times(centre.slope, change)
         model_error_kw = point.regulation_kw - self._model.predict_kw(point.price_per_kwh)
         if np.linalg.norm(slope_error_kw) <= 0.2 * np.linalg.norm(model_error_kw):
-            return 20.0  # S alone was right, and only the caution was wrong
+            return FULL_EASING  # S alone was right, and only the caution was wrong
         profit_per_h = centre.profit_per_h + self._model.profit_gain_per_h(point.price_per_kwh)
         predicted = problem.slot_h * (quote.own_bound_per_h - profit_per_h.sum())
         gain, promise = bound - self._bound, predicted - self._bound

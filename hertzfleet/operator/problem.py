@@ -56,6 +56,10 @@ class SlotProblem:
         self.room_kw = self._cost_room_kw()
         self.weight_per_kwh = cost.weight_per_kwh
         self.limit_ids: Ints = np.empty(0, np.int64)
+        # Like limits, a tail's samples join when they first matter. Fewer give valid lower bounds.
+        self.tail_samples = (
+            cost.tail.worst_samples(cost.presumed_kw) if cost.tail else self.slot[:0]
+        )
 
     def _cost_room_kw(self) -> Floats:
         cost = self.cost
@@ -65,6 +69,8 @@ class SlotProblem:
         """Choose the tail's profile. Any choice gives valid upper bounds."""
         self.cost = self.cost.presuming(presumed_kw)
         self.room_kw[: self.cost_rows] = self._cost_room_kw()
+        if tail := self.cost.tail:
+            self.tail_samples = np.union1d(self.tail_samples, tail.worst_samples(presumed_kw))
 
     def presumed_in_rows(self) -> Floats:
         """How each row's room moves with each slot of the presumed profile."""

@@ -58,12 +58,13 @@ def _secant(change: Floats, missed_kw: Floats, base: Floats) -> Floats:
 
 
 def with_walls(
-    model: ResponseModel, centre: Point, others: list[Point], base_slope: Floats
+    model: ResponseModel, centre: Point, others: list[Point], base_slope: Floats, softness: float
 ) -> ResponseModel:
     """Add a wall wherever the model expects less profit than a node really made at another price.
 
-    The answer there fixes the wall's direction, and the profit fixes how far away it begins. Near
-    prices come first, so that a wall which several answers saw is counted once.
+    The answer there fixes the wall's direction, and the profit fixes where its middle is. With a
+    `softness` of 1 it rises all the way to that answer; with less it is steeper and begins later.
+    Near prices come first, so that a wall which several answers saw is counted once.
     """
 
     def remoteness(point: Point) -> float:
@@ -81,8 +82,9 @@ def with_walls(
         if not len(nodes):
             continue
         steepest = np.sum(missed_kw[nodes] ** 2, axis=1) / base_slope[nodes]
-        depth = np.sqrt(np.maximum(np.minimum(2 * profit[nodes], missed[nodes]), steepest))
-        parts = nodes, missed_kw[nodes] / depth[:, None], (missed[nodes] / depth - depth).clip(0)
+        width = np.maximum(softness * np.minimum(2 * profit[nodes], missed[nodes]), steepest)
+        start = np.maximum(missed[nodes] - profit[nodes] - width / 2, 0)
+        parts = nodes, missed_kw[nodes] / np.sqrt(width)[:, None], start / np.sqrt(width)
         if model.walls:
             pairs = zip(vars(model.walls).values(), parts, strict=True)
             model = replace(model, walls=Walls(*(np.concatenate(pair) for pair in pairs)))

@@ -72,8 +72,8 @@ def _best_with_tail(problem: SlotProblem, tail: Tail, hessian: Floats, gradient:
         (gradient - embedding @ cost.presumed_kw) / unit_kw,
         upper / unit_price,
         embedding,
-        tail.samples_kw / unit_kw,
-        tail.level,
+        tail.samples_kw[problem.tail_samples] / unit_kw,
+        tail.count,
     ).solve(TAIL_PRECISION)
     problem.presume(solution.presumed * unit_kw)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hertzfleet.messages import Outlook, Response
-from hertzfleet.operator.model import ResponseModel, base_slopes, model_at_rest
+from hertzfleet.messages import Response
+from hertzfleet.operator.model import ResponseModel
 from hertzfleet.operator.problem import Quote, SlotProblem
 from hertzfleet.operator.step import best_quote
 
@@ -23,10 +23,10 @@ class Subgradient:
     answers_blended = 16
     blends_every = 4
 
-    def __init__(self, fleet: Outlook) -> None:
-        self._base_slope = base_slopes(fleet)
+    def __init__(self, first: ResponseModel) -> None:
+        self._base_slope = first.slope
         self._last: Quote | None = None
-        self._model = model_at_rest(fleet)
+        self._model = first
         self._step = 1.0
         self._bounds: list[float] = []
 

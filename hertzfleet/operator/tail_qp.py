@@ -45,15 +45,15 @@ class TailProgram:
         upper: Floats,
         embedding: Floats,
         samples: Floats,
-        level: float,
+        tail_count: float,
     ) -> None:
-        """Scale the data so that samples, and prices, are of the order of 1."""
+        """The CVaR is the mean of the `tail_count` largest errors. Data should be of order 1."""
         self._hessian, self._embedding, self._samples = hessian, embedding, samples
         count, rows = len(samples), len(upper)
         ends = np.cumsum([0, samples.size, samples.size, count, count, rows, rows]).tolist()
         self._spans = [slice(first, end) for first, end in pairwise(ends)]
         self._slacks, self._duals = np.empty((2, ends[-1]))
-        self._largest_share = 1 / ((1 - level) * count)
+        self._largest_share = 1 / tail_count
         self._presumed = np.median(samples, axis=0)
 
         slack, dual = self._parts(self._slacks), self._parts(self._duals)
@@ -61,8 +61,9 @@ class TailProgram:
         slack.above[:] = np.abs(distance) + 1 - distance
         slack.below[:] = np.abs(distance) + 1 + distance
         totals = np.abs(distance).sum(axis=1)
-        slack.within[:] = np.maximum(totals - np.quantile(totals, level), 0) + 1
-        slack.beyond[:] = np.maximum(np.quantile(totals, level) - totals, 0) + 1
+        threshold = np.sort(totals)[-int(np.ceil(tail_count))]
+        slack.within[:] = np.maximum(totals - threshold, 0) + 1
+        slack.beyond[:] = np.maximum(threshold - totals, 0) + 1
         dual.above[:] = dual.below[:] = 0.5 / count
         dual.beyond[:] = 1 / count
         dual.within[:] = self._largest_share - 1 / count

@@ -68,6 +68,8 @@ def test_ac_correction_meets_limits_and_makes_up_for_losses(simulate, tmp_path, 
     write_frequency(tmp_path / "frequency.csv", np.array([0.25, 0.02, -0.03]))
     stressed = {
         "time.slots": 3,
+        "network.line_limits_kva": {"799r-701": 2900},
+        "load": None,
         "frequency.file": str(tmp_path / "frequency.csv"),
         "operator.policy": "myopic",
         "operator.method": method,

@@ -32,7 +32,11 @@ def assert_within_limits(run, case):
     assert ((soc >= fleet.soc_min - 1e-9) & (soc <= fleet.soc_max + 1e-9)).all(axis=None)
     assert (power_kw.abs() <= fleet.power_kw + 1e-9).all(axis=None)
     if "ramp_kw_per_h" in fleet:
-        assert (power_kw.diff()[1:].abs() <= SLOT_H * fleet.ramp_kw_per_h + 1e-5).all(axis=None)
+        # A ramp may give way only to a full or empty battery, and must then be counted.
+        too_steep = power_kw.diff().abs() > SLOT_H * fleet.ramp_kw_per_h + 1e-5
+        has_room = (soc > fleet.soc_min + 1e-6) & (soc < fleet.soc_max - 1e-6)
+        assert not (too_steep & has_room).any(axis=None)
+        assert too_steep.sum(axis=1).sum() <= run.table("slots").ramp_conflicts.sum()
     at_bus_kw = (np.arange(len(case.load_kw))[:, None] == fleet.bus.to_numpy() - 1) @ power_kw.T
     flow_kw = case.beyond @ (at_bus_kw.to_numpy() + case.load_kw[:, None])
     assert (np.abs(flow_kw) <= case.limit_kw[:, None] + 1e-5).all()

@@ -11,6 +11,7 @@ from hertzfleet.agents.holder import Applied
 from hertzfleet.arrays import Floats
 from hertzfleet.messages import Outlook
 from hertzfleet.operator.clearing import Clearing, Observation, Operator
+from hertzfleet.operator.model import Forecast
 from hertzfleet.operator.rounds import Round
 from hertzfleet.sims.crew import Crew, join_applied
 from hertzfleet.sims.progress import Progress
@@ -47,7 +48,11 @@ class Regulator:
         return self._duty.policy.horizon(slot)
 
     def regulate(
-        self, slot: int, progress: Progress, awarded_kw: Floats | None = None
+        self,
+        slot: int,
+        progress: Progress,
+        awarded_kw: Floats | None = None,
+        forecast: Forecast | None = None,
     ) -> Regulated:
         """Clear and apply a slot. `awarded_kw`, (devices, horizon), adds to the schedules."""
         horizon, time = self.horizon(slot), self._duty.policy.time.slot_start(slot)
@@ -62,16 +67,19 @@ class Regulator:
             "open_slot",
             lambda share: (slot, horizon, None if awarded_kw is None else awarded_kw[share]),
         )
-        clearing, applied = self._clear(self._observe(slot, horizon), outlooks, log)
+        clearing, applied = self._clear(self._observe(slot, horizon, forecast), outlooks, log)
         return Regulated(rounds, np.diff(ends).tolist(), clearing, join_applied(applied))
 
-    def _observe(self, slot: int, horizon: int) -> Observation:
-        """Only a policy that sees the future gets later data. Others expect the load to stay."""
+    def _observe(self, slot: int, horizon: int, forecast: Forecast | None) -> Observation:
+        """Only a policy that sees the future gets later data. Others expect the load to stay,
+        and have no use for the last slot's forecast, which was made without this slot's deviation.
+        """
         deviation_hz, load_scale = self._duty.deviation_hz, self._site.load_scale
         seen_hz = deviation_hz[: slot + 1]
         if self._duty.policy.sees_future:
             end = slot + horizon
-            return Observation(slot, seen_hz, deviation_hz[slot + 1 : end], load_scale[slot:end])
+            future_hz = deviation_hz[slot + 1 : end]
+            return Observation(slot, seen_hz, future_hz, load_scale[slot:end], forecast)
         return Observation(slot, seen_hz, np.empty(0), np.full(horizon, load_scale[slot]))
 
     def _clear(

@@ -1,8 +1,13 @@
 """Batteries regulate frequency by answering the operator's prices."""
 
+from dataclasses import astuple
+
+import numpy as np
+
 from hertzfleet.agents.batteries import Agents
 from hertzfleet.agents.quanta import sum_quanta
 from hertzfleet.errors import Faults
+from hertzfleet.operator.model import Forecast
 from hertzfleet.operator.settings import OperatorSettings
 from hertzfleet.sims import plugins
 from hertzfleet.sims.backend import Backend
@@ -52,6 +57,7 @@ class RegulationStudy(Study):
 
     def start(self, backend: Backend, actors: int | None) -> None:
         scenario, self._crew = self._scenario, self._spawn_crew(backend, actors)
+        self._forecast = Forecast(*np.empty((2, 0, 0)))
         self._regulator = regulator_class(scenario.operator)(
             self._site, self._duty, self._crew, scenario.seed, scenario.faults
         )
@@ -76,15 +82,17 @@ class RegulationStudy(Study):
         return JoinedCrew.of(crew, own) if own else crew
 
     def step(self, index: int, progress: Progress) -> Step:
-        result = self._regulator.regulate(index, progress)
+        result = self._regulator.regulate(index, progress, forecast=self._forecast)
+        self._forecast = result.clearing.forecast
         rows = self._tables.for_regulated(index, result, self._duty)
         return Step(rows, tables.headline(rows["slots"]))
 
     def state(self) -> State:
-        return self._crew.state()
+        return self._crew.state() | {"forecast": np.stack(astuple(self._forecast))}
 
     def restore(self, state: State) -> None:
-        self._crew.restore(state)
+        self._forecast = Forecast(*state["forecast"])
+        self._crew.restore({name: state[name] for name in state if name != "forecast"})
 
     def finish(self, run: Run) -> Outcome:
         site = summary.sum_up(run.table("slots"), self._duty, self._scenario.time.slot_h)

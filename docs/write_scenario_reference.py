@@ -1,0 +1,124 @@
+"""Writes docs/scenario.md from the scenario models. `make docs` runs it."""
+
+import json
+import types
+import typing
+from datetime import date, datetime
+from pathlib import Path
+from pkgutil import resolve_name
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from hertzfleet.sims.study import STUDIES
+
+PAGE = Path(__file__).with_name("scenario.md")
+OPENING = """\
+# Scenario reference
+
+<!-- Generated from the models by `make docs`. -->
+
+A scenario is a TOML file, and its paths are relative to that file. `--set section.key=value`
+overrides a key, and `--set section.key=` removes it. `hertzfleet check` reports every fault.
+"""
+TYPE_NAMES = {
+    bool: "true or false",
+    int: "integer",
+    float: "number",
+    str: "text",
+    Path: "path",
+    date: "date",
+    datetime: "time",
+    list: "list",
+    tuple: "list",
+    dict: "table",
+}
+BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+
+
+def members(annotation: object) -> list[typing.Any]:
+    """The alternatives of a type, without None."""
+    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Annotated:
+        return members(parts[0])
+    if origin in (typing.Union, types.UnionType):
+        return [member for part in parts if part is not type(None) for member in members(part)]
+    return [annotation]
+
+
+def section_of(field: FieldInfo) -> type[BaseModel] | None:
+    for member in members(field.annotation):
+        for candidate in (member, *typing.get_args(member)):
+            if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+                return candidate
+    return None
+
+
+def accepted(field: FieldInfo) -> str:
+    names = []
+    for member in members(field.annotation):
+        if typing.get_origin(member) is typing.Literal:
+            names += [f"`{json.dumps(choice)}`" for choice in typing.get_args(member)]
+        else:
+            names.append(TYPE_NAMES.get(typing.get_origin(member) or member, "value"))
+    bounds = [
+        f"{sign} {getattr(rule, name):g}"
+        for rule in field.metadata
+        for name, sign in BOUNDS.items()
+        if hasattr(rule, name)
+    ]
+    return " ".join([" or ".join(dict.fromkeys(names)), ", ".join(bounds)]).strip()
+
+
+def default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    return "" if value in (None, {}, (), []) else f"`{json.dumps(value, default=str)}`"
+
+
+def key_rows(model: type[BaseModel]) -> dict[str, str]:
+    return {
+        name: f"| `{name}` | {accepted(field)} | {default(field)} | {field.description} |"
+        for name, field in model.model_fields.items()
+        if section_of(field) is None
+    }
+
+
+def sections(model: type[BaseModel], prefix: str = "") -> dict[tuple[str, type[BaseModel]], bool]:
+    """Each section below a model, and whether it is required."""
+    found = {}
+    for name, field in model.model_fields.items():
+        if section := section_of(field):
+            found[prefix + name, section] = field.is_required()
+            found |= sections(section, f"{prefix}{name}.")
+    return found
+
+
+def table(rows: list[str]) -> str:
+    return "\n".join(["| Key | Takes | Default | Meaning |", "|---|---|---|---|", *rows])
+
+
+def reference() -> str:
+    models = {study: resolve_name(name).scenario_model for study, name in STUDIES.items()}
+    users: dict[tuple[str, type[BaseModel]], list[str]] = {}
+    for study, model in models.items():
+        for section, is_required in sections(model).items():
+            users.setdefault(section, []).append(f"`{study}`" + " (required)" * is_required)
+    parts = [OPENING, table(list(key_rows(models["regulation"]).values())) + "\n"]
+    first_seen: dict[str, str] = {}
+    for (name, model), studies in users.items():
+        rows = key_rows(model)
+        repeated = [key for key, row in rows.items() if first_seen.setdefault(row, name) != name]
+        summary = " ".join((model.__doc__ or "").split("\n\n")[0].split())
+        parts.append(f"## `[{name}]`\n\n{summary} In {', '.join(studies)}.\n".replace("\n ", "\n"))
+        if own := [row for key, row in rows.items() if key not in repeated]:
+            parts.append(table(own) + "\n")
+        for origin in dict.fromkeys(first_seen[rows[key]] for key in repeated):
+            keys = ", ".join(f"`{key}`" for key in repeated if first_seen[rows[key]] == origin)
+            parts.append(f"As in `[{origin}]`: {keys}.\n")
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(reference(), encoding="utf-8")
