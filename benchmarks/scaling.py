@@ -189,7 +189,9 @@ def many_actors(quick):
     devices, short = 4 if quick else 64, {"time.slots": 4}
 
     def run(folder, **placement):
-        return hertzfleet.run(case(devices), out=folder, overrides=short, verbosity=0, **placement)
+        return hertzfleet.run(
+            case(devices), out=folder, overrides=short, verbosity=0, report=False, **placement
+        )
 
     with tempfile.TemporaryDirectory() as scratch, memory_samples() as samples:
         spread, inline = run(f"{scratch}/a", actors=devices), run(f"{scratch}/b", backend="inline")

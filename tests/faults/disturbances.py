@@ -49,7 +49,8 @@ def assert_same_results(run, reference):
         found, wanted = (
             r.table(name).drop(columns="seconds", errors="ignore") for r in (run, reference)
         )
-        pd.testing.assert_frame_equal(found, wanted, check_exact=True, obj=name)
+        if not found.equals(wanted):
+            pd.testing.assert_frame_equal(found, wanted, check_exact=True, obj=name)
 
 
 class AfterSlots(Progress):

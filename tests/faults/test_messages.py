@@ -10,7 +10,7 @@ from hertzfleet.sims.regulation.links import FaultSettings, arrivals
 
 
 def run(out, overrides, actors=None):
-    options = {"backend": "inline", "actors": actors, "verbosity": 0}
+    options = {"backend": "inline", "actors": actors, "verbosity": 0, "report": False}
     return hertzfleet.run(CONGESTED, out=out, overrides=overrides, **options)
 
 

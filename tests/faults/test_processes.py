@@ -83,7 +83,12 @@ def test_ctrl_c_while_ray_starts_leaves_a_run_that_resumes(tmp_path, long_run):
         code, error = started.end()
         assert started.family() == [] and not private_home.exists()
     assert code == 1 and "holds 0 of 2 slots" in error and "Traceback" not in error
-    assert hertzfleet.resume(tmp_path / "run", backend="inline", verbosity=0).summary["slots"] == 2
+    assert (
+        hertzfleet.resume(tmp_path / "run", backend="inline", verbosity=0, report=False).summary[
+            "slots"
+        ]
+        == 2
+    )
 
 
 def test_a_killed_driver_takes_ray_with_it(tmp_path, long_run):

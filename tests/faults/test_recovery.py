@@ -45,7 +45,9 @@ def lose_at(monkeypatch, is_fatal):
 
 
 def run(out, scenario=CONGESTED, **overrides):
-    return hertzfleet.run(scenario, out=out, overrides=overrides, backend="inline", verbosity=0)
+    return hertzfleet.run(
+        scenario, out=out, overrides=overrides, backend="inline", verbosity=0, report=False
+    )
 
 
 def test_a_loss_at_any_kind_of_call_changes_nothing(tmp_path, monkeypatch):
@@ -77,4 +79,4 @@ def test_endless_losses_stop_a_run_that_can_then_be_resumed(tmp_path, monkeypatc
     stopped = hertzfleet.open_run(tmp_path)
     assert stopped.summary["status"] == "failed"
     assert len(stopped.table("slots")) == stopped.summary["steps_done"] > 0
-    assert_same_results(hertzfleet.resume(tmp_path, verbosity=0), undisturbed)
+    assert_same_results(hertzfleet.resume(tmp_path, verbosity=0, report=False), undisturbed)

@@ -19,17 +19,20 @@ from faults.disturbances import (
 import hertzfleet
 from hertzfleet.sims import clock
 from hertzfleet.sims.documents import find_document
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.resuming import resume_folder
 from hertzfleet.sims.runner import Placement, run_document
 
 THINNED = {"time.slots": 2, "output.every_slots": 2, "operator.policy": "myopic"}
 
 
 def run(out, overrides=None):
-    return hertzfleet.run(CONGESTED, out=out, overrides=overrides, backend="inline", verbosity=0)
+    document = find_document(CONGESTED).with_overrides(overrides or {})
+    return run_document(document, out, Placement("inline"), Progress())
 
 
-def resume(folder, **options):
-    return hertzfleet.resume(folder, verbosity=0, **options)
+def resume(folder, actors=None):
+    return resume_folder(folder, None, None, actors, Progress())
 
 
 def test_a_kill_before_any_change_of_a_file_is_resumed(tmp_path, monkeypatch):

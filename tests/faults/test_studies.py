@@ -20,7 +20,7 @@ SMALL = {
 
 @pytest.mark.parametrize("example", SMALL)
 def test_a_resumed_study_ends_as_an_undisturbed_one(tmp_path, example):
-    options = {"backend": "inline", "verbosity": 0}
+    options = {"backend": "inline", "verbosity": 0, "report": False}
     reference = hertzfleet.run(example, out=tmp_path / "a", overrides=SMALL[example], **options)
     folder = interrupted(tmp_path / "b", find_document(example).with_overrides(SMALL[example]), 2)
     assert_same_results(hertzfleet.resume(folder, actors=2, **options), reference)
