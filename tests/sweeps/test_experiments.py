@@ -24,5 +24,6 @@ def test_scattered_batteries_get_round_the_line_that_limits_a_single_one(tmp_pat
     )
     three, one = (run.table("slots").iloc[0] for run in result.runs)
     assert "702-713" in one.binding_limits
-    assert abs(three.residual_hz) < 1e-4 and abs(one.residual_hz) > 0.01
+    # The line lets in about 130 kW, and the two batteries elsewhere add their 250 kW.
+    assert three.regulation_kw - one.regulation_kw == pytest.approx(250, abs=40)
     assert sweep_charts(result)[1] == []

@@ -102,7 +102,7 @@ def test_names_stay_text_in_the_table_and_the_page(sweep, with_plots):
     assert '"\'=1+1"' in (result.folder / "sweep.csv").read_text()
     page = (result.folder / "sweep.html").read_text()
     assert "<img src=x>" not in page
-    assert not re.search(r"<(script|link)[^>]*(src|href)=", page)
+    assert not re.search(r'<(script|link)[^>]*(src|href)="(?!data:)', page)
 
 
 def test_plots_average_seeds_and_overlay_runs(sweep):

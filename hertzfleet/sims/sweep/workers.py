@@ -92,6 +92,7 @@ class Pool:
         self._idle = [backend.spawn(f"worker{number}", Worker) for number in range(workers)]
         self._waiting = deque(range(len(jobs)))
         self._assigned: dict[str, int] = {}
+        self._sent: dict[str, Job] = {}  # kept for a replacement, so inputs are not read again
         self._started: set[str] = set()
         self._losses: Counter[int] = Counter()
 
@@ -116,7 +117,9 @@ class Pool:
         try:
             if worker in self._started:
                 return self._backend.call(worker, "collect")
-            self._backend.call(worker, "start", self._jobs[self._assigned[worker]]())
+            if worker not in self._sent:
+                self._sent[worker] = self._jobs[self._assigned[worker]]()
+            self._backend.call(worker, "start", self._sent[worker])
         except ActorLostError:
             raise
         except Exception as error:  # the study could not be sent, or not be loaded over there
@@ -134,5 +137,6 @@ class Pool:
 
     def _release(self, worker: str) -> int:
         self._started.discard(worker)
+        self._sent.pop(worker, None)
         self._idle.append(worker)
         return self._assigned.pop(worker)
