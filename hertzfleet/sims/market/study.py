@@ -10,8 +10,8 @@ from hertzfleet.arrays import Floats
 from hertzfleet.data.wording import counted
 from hertzfleet.market.exchange import Delivery, Exchange, Promises, Trade
 from hertzfleet.market.settlement import Accounts, settle_day, settle_slot
-from hertzfleet.sims import plugins
 from hertzfleet.operator.model import Forecast
+from hertzfleet.sims import plugins
 from hertzfleet.sims.backend import Backend
 from hertzfleet.sims.crew import join_applied
 from hertzfleet.sims.market import summary, tables
