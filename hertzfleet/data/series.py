@@ -58,7 +58,7 @@ def frequency_for_run(
     source: FrequencySource, time: TimeSettings, seed: int, history_slots: int
 ) -> FrequencyRecord:
     """The run's deviations, and the history that a policy may learn from."""
-    start = _start_in_file(source, time, time.step * time.slots)
+    start = start_in_file(source, time, time.step * time.slots)
     faults = Faults()
     series = earlier = None
     with faults.collect():
@@ -103,12 +103,12 @@ def load_for_run(source: SeriesSource | None, time: TimeSettings, seed: int) -> 
     """The load in each slot relative to its mean over the run. Without a source it is constant."""
     if source is None:
         return LoadRecord(np.ones(time.slots), [], synthetic=False)
-    start = _start_in_file(source, time, time.step * time.slots)
+    start = start_in_file(source, time, time.step * time.slots)
     if not source.files:
         load = synthetic_load(start, time.step, time.slots, seed)
         return LoadRecord(load / load.mean(), ["The load shape is synthetic."], synthetic=True)
     series = read_series(source, "load")
-    load, notes = _over_run(series, _start_in_series(source, series, start), time.step, time.slots)
+    load, notes = means_over_run(source, series, time, time.step)
     if load.mean() <= 1e-9 * np.abs(load).max():
         raise InputError(
             f'{series.name}: "{series.column}" averages {load.mean():g} over the run, so it cannot '
@@ -121,14 +121,19 @@ def prices_for_run(
     source: SeriesSource, time: TimeSettings, step: timedelta | None = None
 ) -> tuple[Floats, list[str]]:
     """Mean prices per kWh over each `step` (default: a slot) of the run, and the notes."""
-    step = step or time.step
+    return means_over_run(source, read_series(source, "price"), time, step or time.step)
+
+
+def means_over_run(
+    source: SeriesSource, series: Series, time: TimeSettings, step: timedelta
+) -> tuple[Floats, list[str]]:
+    """The series' mean over each `step` of the run, and the notes."""
     count = -(-time.step * time.slots // step)
-    series = read_series(source, "price")
-    start = _start_in_series(source, series, _start_in_file(source, time, step * count))
+    start = _start_in_series(source, series, start_in_file(source, time, step * count))
     return _over_run(series, start, step, count)
 
 
-def _start_in_file(source: SeriesSource, time: TimeSettings, length: timedelta) -> datetime:
+def start_in_file(source: SeriesSource, time: TimeSettings, length: timedelta) -> datetime:
     start = source.start or time.start
     if start.tzinfo is None:
         start = start.replace(tzinfo=zone_named(source.timezone or "UTC"))

@@ -8,11 +8,10 @@ import numpy as np
 from hertzfleet.arrays import Floats
 from hertzfleet.data.instants import HOUR, MINUTE, say_duration, to_ns
 from hertzfleet.data.series import (
-    _over_run,
-    _start_in_file,
-    _start_in_series,
+    means_over_run,
     prices_for_run,
     read_series,
+    start_in_file,
 )
 from hertzfleet.data.sources import as_paths
 from hertzfleet.data.synthetic import FREQUENCY_MODELS, synthetic_frequency
@@ -34,8 +33,7 @@ def forecast_kw(
     if source.power_kw is not None:
         return source.scale * _written(f"{section}.power_kw", source.power_kw, time)
     series = read_series(source, "load")
-    start = _start_in_series(source, series, _start_in_file(source, time, time.step * time.slots))
-    means, said = _over_run(series, start, time.step, time.slots)
+    means, said = means_over_run(source, series, time, time.step)
     notes += said
     return source.scale * means * _kw_per_value(section, series, time)
 
@@ -106,7 +104,7 @@ def _activation(
             f"{record.name}: spans more than {MOST_PERIODS:,} periods. "
             "Use a shorter record or longer periods."
         )
-    start = _start_in_file(source, time, time.step * time.slots)
+    start = start_in_file(source, time, time.step * time.slots)
     found = equivalent_times(
         record, start, time.step, source.deadband_hz, source.full_activation_hz
     )
