@@ -3,7 +3,7 @@
 import json
 import types
 import typing
-from datetime import date, datetime
+from datetime import date, datetime, time
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -29,6 +29,7 @@ TYPE_NAMES = {
     Path: "path",
     date: "date",
     datetime: "time",
+    time: "time of day",
     list: "list",
     tuple: "list",
     dict: "table",
@@ -90,7 +91,8 @@ def sections(model: type[BaseModel], prefix: str = "") -> dict[tuple[str, type[B
     found = {}
     for name, field in model.model_fields.items():
         if section := section_of(field):
-            found[prefix + name, section] = field.is_required()
+            is_list = any(typing.get_origin(m) in (list, tuple) for m in members(field.annotation))
+            found[f"[{prefix}{name}]" if is_list else prefix + name, section] = field.is_required()
             found |= sections(section, f"{prefix}{name}.")
     return found
 
@@ -107,16 +109,20 @@ def reference() -> str:
             users.setdefault(section, []).append(f"`{study}`" + " (required)" * is_required)
     parts = [OPENING, table(list(key_rows(models["regulation"]).values())) + "\n"]
     first_seen: dict[str, str] = {}
+    names = [name for name, _ in users]
     for (name, model), studies in users.items():
         rows = key_rows(model)
-        repeated = [key for key, row in rows.items() if first_seen.setdefault(row, name) != name]
+        title = f"`[{name}]`"
+        if names.count(name) > 1 and "regulation" not in studies[0]:
+            title += f" of {studies[0].removesuffix(' (required)')}"
+        repeated = [key for key, row in rows.items() if first_seen.setdefault(row, title) != title]
         summary = " ".join((model.__doc__ or "").split("\n\n")[0].split())
-        parts.append(f"## `[{name}]`\n\n{summary} In {', '.join(studies)}.\n".replace("\n ", "\n"))
+        parts.append(f"## {title}\n\n{summary}\n\nStudies: {', '.join(studies)}.\n")
         if own := [row for key, row in rows.items() if key not in repeated]:
             parts.append(table(own) + "\n")
         for origin in dict.fromkeys(first_seen[rows[key]] for key in repeated):
             keys = ", ".join(f"`{key}`" for key in repeated if first_seen[rows[key]] == origin)
-            parts.append(f"As in `[{origin}]`: {keys}.\n")
+            parts.append(f"As in {origin}: {keys}.\n")
     return "\n".join(parts)
 
 

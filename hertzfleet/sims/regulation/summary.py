@@ -23,6 +23,9 @@ def sum_up(slots: pd.DataFrame, duty: Duty | None, slot_h: float) -> Outcome:
         figures = regulation_summary(slots, duty.policy.objective, slot_h)
         verdict = duty.policy.summary(slots, figures["excess_rate"])
         figures |= verdict.figures
+        if "substation_kw" in slots:
+            regulated_hz = slots.substation_kw / duty.policy.objective.bias_kw_per_hz
+            figures["ac_mean_abs_residual_hz"] = (slots.deviation_hz - regulated_hz).abs().mean()
         warnings = [*verdict.warnings, *regulation_warnings(slots)]
     figures |= (
         feeder_summary(slots, slot_h) | phase_summary(slots) | {"seconds": slots.seconds.sum()}
