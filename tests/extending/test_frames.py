@@ -111,9 +111,9 @@ def test_a_sweep_over_frames_reuses_only_those_that_are_unchanged(scenario, batt
 
 
 def test_charging_sessions_come_from_a_frame(run):
-    arrival = pd.date_range("2025-07-14 12:00", periods=3, freq="10min", tz="UTC")
+    arrival = pd.date_range("2025-07-09 12:00", periods=6, freq="D", tz="UTC")
     sessions = pd.DataFrame({"arrival": arrival, "departure": arrival + pd.Timedelta(hours=2)})
-    sessions["energy_kwh"] = [3.5, 4.0, 2.25]
+    sessions["energy_kwh"] = [3.5, 4.0, 2.25] * 2
     sessions.to_csv("sessions.csv", index=False)
     from_frame, from_file = (
         run("aggregator", **{"time.slots": 3, "fleet.vehicles": {"file": file}})
