@@ -60,7 +60,8 @@ class Chart:
 
     def standalone(self) -> go.Figure:
         """The figure with its frames, for use outside a page."""
-        return go.Figure(self.figure, frames=self.frames) if self.frames else self.figure
+        figure = self.figure
+        return go.Figure(figure.data, figure.layout, self.frames) if self.frames else figure
 
 
 @dataclass(frozen=True)

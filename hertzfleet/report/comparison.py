@@ -6,14 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from hertzfleet.errors import InputError
 from hertzfleet.report.charts import GREY, TIME, Chart, as_text, line_style, new_figure
-from hertzfleet.report.page import Page, Section, Table
-from hertzfleet.report.series import Timeline, Trace, slot_length
-from hertzfleet.report.single import answer, flattened, run_page, run_warnings, say, summary_figures
+from hertzfleet.report.page import Page, Section, Table, say
+from hertzfleet.report.series import HOUR, Timeline, Trace, slot_length
+from hertzfleet.report.single import answer, flattened, run_page, run_warnings, summary_figures
 from hertzfleet.sims.runs import Run
 
 # A run has one of these, with a row for each slot.
@@ -156,7 +155,7 @@ def _overlays(named: Mapping[str, Run]) -> Iterator[Chart]:
 
 
 def _in_hours(time: Timeline) -> Timeline:
-    hour = np.timedelta64(1, "h")
+    hour = HOUR.to_numpy()
     return Timeline((time.starts - time.starts[0]) / hour, time.length / hour)
 
 

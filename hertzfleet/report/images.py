@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from hertzfleet.report.charts import PALETTE, Chart
 from hertzfleet.sims.recorder import replacing
 
-WIDTH_IN = 6.5
+WIDTH_IN, MOST_HEIGHT_IN = 6.5, 4.6
 PIXELS_PER_IN = 100  # of a page's plot
 DOTS_PER_IN = 300
 POINTS_PER_PIXEL = 0.7
@@ -59,7 +59,9 @@ def write_images(charts: Sequence[Chart], folder: Path, kind: str) -> list[Path]
 
 def redraw(figure: go.Figure) -> Figure:
     layout = figure.layout
-    drawing = Figure((WIDTH_IN, layout.height / PIXELS_PER_IN), layout="constrained")
+    drawing = Figure(
+        (WIDTH_IN, min(layout.height / PIXELS_PER_IN, MOST_HEIGHT_IN)), layout="constrained"
+    )
     canvas = _Canvas(drawing.add_subplot(), figure)
     entries = {}
     for number, trace in enumerate(figure.data):
@@ -83,7 +85,7 @@ class _Canvas:
         self._bars_drawn = 0
         self._stacks: dict[tuple[float, bool], float] = {}
         self._previous_y = np.empty(0)
-        self._is_time = False
+        self._times: list[pd.Timestamp] = []  # each trace's first
         names = [x for trace in figure.data for x in trace.x if isinstance(x, str)]
         if self._layout.xaxis.categoryorder == "category ascending":
             names.sort()
@@ -95,8 +97,9 @@ class _Canvas:
         index = pd.Index(values)
         if not isinstance(index, pd.DatetimeIndex):
             return np.array(values, dtype=float)
-        self._is_time = True
-        return np.asarray(dates.date2num(index.tz_localize(None).to_numpy()))
+        index = index.tz_localize(None)
+        self._times.append(index.min())
+        return np.asarray(dates.date2num(index.to_numpy()))
 
     def scatter(self, trace: go.Scatter, colour: str) -> Artist:
         x, y, line = self._x(trace.x), np.array(trace.y, dtype=float), trace.line
@@ -139,7 +142,7 @@ class _Canvas:
     def bars(self, trace: go.Bar, colour: str) -> Any:
         x, y = self._x(trace.x), np.array(trace.y, dtype=float)
         places = np.unique(np.concatenate([self._x(bar.x) for bar in self._bars]))
-        pitch = np.diff(places).min() if len(places) > 1 else 1 / 24 if self._is_time else 1
+        pitch = np.diff(places).min() if len(places) > 1 else 1 / 24 if self._times else 1
         width, bottom = pitch * (1 - (self._layout.bargap or 0.2)), np.zeros(len(x))
         if self._layout.barmode in ("stack", "relative"):
             bottom = self._stack(x, np.nan_to_num(y))
@@ -191,10 +194,12 @@ class _Canvas:
 
     def _x_ticks(self) -> None:
         axis, given = self._axes.xaxis, self._layout.xaxis
-        if self._is_time:
+        if self._times:
             locator = dates.AutoDateLocator(minticks=3, maxticks=9)
             axis.set_major_locator(locator)
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+            first_day = min(self._times).date()
+            axis.set_label_text(f"{axis.get_label_text()}, from {first_day}")
         elif self._categories or given.ticktext:
             labels = [_plain(name) for name in given.ticktext or self._categories]
             widest = max(len(line) for label in labels for line in label.split("\n"))
@@ -209,10 +214,10 @@ def _label(axis: Axis, given: Any) -> None:
     if given.type == "log":  # Matplotlib's own labels are TeX
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(ticker.LogFormatter())
-    elif given.dtick == 1:
-        axis.set_major_locator(ticker.MultipleLocator(1))
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5], integer=given.dtick == 1))
     if (given.tickformat or "").endswith("%"):
-        axis.set_major_formatter(ticker.PercentFormatter(1))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:zg}%")
 
 
 def _plain(label: str) -> str:

@@ -16,10 +16,10 @@ from hertzfleet.data.wording import counted
 from hertzfleet.errors import InputError
 from hertzfleet.report.charts import Chart
 from hertzfleet.report.names import REPORT
-from hertzfleet.report.page import Table, as_json, plot_data
+from hertzfleet.report.page import Table, as_json, plot_data, say
 from hertzfleet.report.plots import convergence
 from hertzfleet.report.series import Timeline, slot_length
-from hertzfleet.report.single import ENDINGS, answer, failure, say
+from hertzfleet.report.single import ENDINGS, answer, failure
 from hertzfleet.sims.live import LIVE
 from hertzfleet.sims.runs import MANIFEST, Run, read_json, table_files
 

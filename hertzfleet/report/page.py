@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 from markupsafe import Markup
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
@@ -58,6 +59,17 @@ class Page:
         content = render("report", vars(self) | {"sections": sections, "plots": plots})
         with replacing(path) as file:
             file.write(content)
+
+
+def say(value: Any, digits: int = 7) -> str:
+    """A value of a summary or a scenario, for a cell of a table."""
+    if isinstance(value, list):
+        return ", ".join(say(part, digits) for part in value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if pd.isna(value):
+        return "-"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def render(name: str, values: Mapping[str, Any], connects: str = "'none'") -> bytes:

@@ -1,6 +1,5 @@
 """The results of `hertzfleet scale`: a table, what it means, and plots."""
 
-import html
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,10 @@ from typing import Any
 import pandas as pd
 import plotly.graph_objects as go
 
+from hertzfleet.data.wording import counted
 from hertzfleet.report.charts import GREY, PALETTE, Chart, new_figure
+from hertzfleet.report.page import Page, Section
+from hertzfleet.report.terminal import aligned
 from hertzfleet.sims.cost_model import CostModel, held_out_check, project
 from hertzfleet.sims.recorder import as_json, write_json
 from hertzfleet.sims.scaling import PARTS
@@ -83,7 +85,8 @@ class Scaling:
     def write(self, folder: Path) -> None:
         self.table().to_csv(folder / "scaling.csv", index=False)
         write_json(folder / "scaling.json", self.facts())
-        _write_page(folder / "scaling.html", self.title, self.text(), charts(self))
+        sections = [Section("Plots", charts(self)), Section("Figures", preformatted=self.text())]
+        Page("Scaling", self.title, None, [], sections).write(folder / "scaling.html")
 
 
 def _aligned(table: pd.DataFrame) -> str:
@@ -92,23 +95,7 @@ def _aligned(table: pd.DataFrame) -> str:
         [name, *("" if pd.isna(value) else format(value, FORMATS[name]) for value in table[name])]
         for name in shown
     ]
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
-
-
-def _write_page(path: Path, title: str, text: str, charts: list[Chart]) -> None:
-    plots = "".join(
-        f"<h2>{chart.title}</h2><p>{chart.caption}</p>"
-        + chart.figure.to_html(full_html=False, include_plotlyjs=number == 0)
-        for number, chart in enumerate(charts)
-    )
-    path.write_text(
-        '<!doctype html><html lang="en"><meta charset="utf-8"><title>Scaling</title>'
-        '<body style="font: 15px system-ui; max-width: 72rem; margin: 2rem auto">'
-        f"<h1>Scaling</h1><p>{html.escape(title)}</p>"
-        f'<pre style="font-size: 12px; overflow-x: auto">{html.escape(text)}</pre>{plots}',
-        encoding="utf-8",
-    )
+    return aligned(columns)
 
 
 def charts(scaling: Scaling) -> list[Chart]:
@@ -123,15 +110,12 @@ def charts(scaling: Scaling) -> list[Chart]:
     return found + ([_projection_chart(scaling)] if len(scaling.projections) else [])
 
 
-def _counted(count: Any, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
-
-
 def _add_lines(figure: go.Figure, table: pd.DataFrame, by: str, x: str, y: str) -> None:
     """A line for each value of `by` and each number of nodes."""
     has_nodes = table.nodes.nunique() > 1
-    for (value, nodes), rows in table.dropna(subset=y).groupby([by, "nodes"]):
-        name = _counted(value, by.removesuffix("s")) + f", {_counted(nodes, 'node')}" * has_nodes
+    for _, rows in table.dropna(subset=y).groupby([by, "nodes"]):
+        value, nodes = int(rows[by].iloc[0]), int(rows.nodes.iloc[0])
+        name = counted(value, by.removesuffix("s")) + f", {counted(nodes, 'node')}" * has_nodes
         figure.add_scatter(x=rows[x].tolist(), y=rows[y].tolist(), mode="lines+markers", name=name)
     figure.update_xaxes(type="log", tickvals=sorted(set(table[x])), tickformat=",d")
     figure.update_layout(showlegend=True)
@@ -188,16 +172,14 @@ def _weak_chart(measured: pd.DataFrame) -> Chart:
 
 def _projection_chart(scaling: Scaling) -> Chart:
     figure = new_figure("CPUs, with one actor each", "Projected seconds for a step")
-    for colour, (devices, rows) in zip(
-        PALETTE, scaling.projections.groupby("devices"), strict=False
-    ):
+    for colour, (_, rows) in zip(PALETTE, scaling.projections.groupby("devices"), strict=False):
         figure.add_scatter(
             x=rows.cpus.tolist(),
             y=rows.seconds.tolist(),
             mode="lines+markers",
             line={"dash": "dash", "color": colour},
             marker_symbol="circle-open",
-            name=f"{_counted(devices, 'device')}, projected",
+            name=f"{counted(int(rows.devices.iloc[0]), 'device')}, projected",
         )
     figure.update_xaxes(type="log", tickvals=sorted(set(scaling.projections.cpus)))
     figure.update_yaxes(rangemode="tozero")

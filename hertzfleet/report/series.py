@@ -12,6 +12,7 @@ from hertzfleet.report.charts import faded
 from hertzfleet.sims.runs import Run
 
 MOST_POINTS = 2000
+HOUR = pd.Timedelta(hours=1)
 Trace = dict[str, Any]
 
 

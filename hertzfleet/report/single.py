@@ -7,7 +7,7 @@ from typing import Any
 
 from hertzfleet.errors import InputError
 from hertzfleet.report.charts import Answer, Chart
-from hertzfleet.report.page import Page, Section, Table
+from hertzfleet.report.page import Page, Section, Table, say
 from hertzfleet.report.plots import convergence, earnings, feeder, fleet
 from hertzfleet.report.studies import regulation
 from hertzfleet.sims.runs import Run
@@ -118,17 +118,6 @@ def flattened(keys: Mapping[str, Any]) -> dict[str, Any]:
                 yield f"{prefix}{key}", value
 
     return dict(leaves(keys, ""))
-
-
-def say(value: Any, digits: int = 7) -> str:
-    """A value of a summary or a scenario, for a cell of a table."""
-    if isinstance(value, list):
-        return ", ".join(say(part, digits) for part in value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    if value is None or value != value:
-        return "-"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def _rows(values: Mapping[str, Any]) -> list[list[str]]:

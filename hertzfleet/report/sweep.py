@@ -1,14 +1,13 @@
 """A sweep's results as an offline page, and as text for the terminal."""
 
 from collections.abc import Callable
-from typing import Any
 
 import pandas as pd
 
 from hertzfleet.report.charts import Answer
-from hertzfleet.report.page import Page, Section, Table
+from hertzfleet.report.page import Page, Section, Table, say
 from hertzfleet.report.sweep_charts import headline_columns, sweep_charts
-from hertzfleet.report.terminal import printable
+from hertzfleet.report.terminal import aligned
 from hertzfleet.sims.sweep.results import CSV, FAILED, PAGE, Sweep
 
 
@@ -47,7 +46,7 @@ def tally(sweep: Sweep) -> str:
 def failures(sweep: Sweep) -> list[str]:
     table, varied = sweep.table(), sweep.summary["varied"]
     return [
-        f"Failed at {', '.join(f'{key}={_cell(row[key], 12)}' for key in varied)}: {row['error']}"
+        f"Failed at {', '.join(f'{key}={say(row[key], 12)}' for key in varied)}: {row['error']}"
         for row in table[table.status == FAILED].to_dict("records")
     ]
 
@@ -58,19 +57,9 @@ def overview(sweep: Sweep) -> pd.DataFrame:
     digits = dict.fromkeys([*sweep.summary["varied"], "status"], 12)
     digits |= dict.fromkeys(headline_columns(sweep), 6)
     return pd.DataFrame(
-        {name: [_cell(value, digits[name]) for value in table[name]] for name in digits}
+        {name: [say(value, digits[name]) for value in table[name]] for name in digits}
     )
 
 
 def format_sweep(sweep: Sweep) -> str:
-    columns = [[str(name), *cells] for name, cells in overview(sweep).items()]
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    return printable("\n".join("  ".join(row) for row in zip(*padded, strict=True)))
-
-
-def _cell(value: Any, digits: int) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if pd.isna(value):
-        return "-"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    return aligned([[str(name), *cells] for name, cells in overview(sweep).items()])

@@ -2,7 +2,7 @@
 
 import sys
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -91,6 +91,12 @@ def format_facts(facts: Mapping[str, Any], indent: str = "") -> str:
         else:
             lines.append(f"{indent}{key:<{width}}  {_format_value(value)}")
     return printable("\n".join(lines))
+
+
+def aligned(columns: Sequence[Sequence[str]]) -> str:
+    """Columns of cells as lines of text, aligned to the right."""
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return printable("\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True)))
 
 
 def _format_value(value: Any) -> str:

@@ -61,7 +61,7 @@ class FeederMap:
     def draw(
         self, time: np.ndarray, loading: Floats, price: Floats
     ) -> tuple[go.Figure, list[Trace]]:
-        """The figure and its frames. `loading` is (slots, lines), and `price` (slots, buses)."""
+        """A figure and its frames. `loading` is (slots, lines), and `price` (slots, buses)."""
         frames = [
             {"name": str(slot), "traces": [1, 2, 3, 4, 5], "data": self._changing(*values)}
             for slot, values in enumerate(zip(loading, price, strict=True))

@@ -14,7 +14,7 @@ def place_buses(given: Floats, ends: Ints, sources: Ints) -> tuple[Floats, bool]
 
     A bus that lacks coordinates joins a neighbour. If most do, the feeder is drawn as a tree.
     """
-    is_placed = np.isfinite(given).all(axis=1)
+    is_placed = np.isfinite(given.sum(axis=1))
     distinct = len(np.unique(given[is_placed], axis=0))
     if distinct <= LEAST_SHARE_PLACED * len(given):
         return _as_tree(*_search(len(given), ends, sources)), False

@@ -1,10 +1,8 @@
 """The answer and the plots of an aggregator's run. Money is in the currency of the prices."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-import numpy as np
-import plotly.graph_objects as go
+import pandas as pd
 
 from hertzfleet.report.charts import (
     BLUE,
@@ -12,21 +10,18 @@ from hertzfleet.report.charts import (
     GREY,
     ORANGE,
     SKY,
+    TIME,
     VERMILION,
     Answer,
     Chart,
     as_text,
+    money,
     new_figure,
 )
+from hertzfleet.report.series import HOUR, Timeline, extreme_rows
 from hertzfleet.sims.runs import Run
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 MOST_BUSES = 30
-MOST_POINTS = 1800
-TIME = "Time (UTC)"
-HOUR = np.timedelta64(1, "h")
 CONSTRAINTS = {
     "max_power": "Most power",
     "min_power": "Least power",
@@ -50,12 +45,12 @@ def answer(run: Run) -> Answer:
     unmet_kwh = summary["unmet_departure_kwh"]
     sentences = [
         opening,
-        f"After energy and wear its revenue is {revenue:z,.2f}, against {-steady:z,.2f} for steady "
-        "charging with no offers.",
+        f"After energy and wear its revenue is {money(revenue)}, against {money(-steady)} for "
+        "steady charging with no offers.",
         f"Vehicles left {unmet_kwh:,.3g} kWh short." if unmet_kwh else "No vehicle left short.",
     ]
-    figures["Revenue"] = f"{revenue:z,.2f}"
-    figures["Gain over steady charging"] = f"{revenue + steady:z,.2f}"
+    figures["Revenue"] = money(revenue)
+    figures["Gain over steady charging"] = money(revenue + steady)
     return Answer(" ".join(sentences), figures)
 
 
@@ -65,50 +60,41 @@ def charts(run: Run) -> list[Chart]:
 
 def _charts(run: Run) -> Iterator[Chart]:
     hours = run.table("hours")
-    yield _offers(hours)
-    yield _baselines(hours)
+    time = Timeline.of(hours.time, HOUR)
+    yield _offers(hours, time)
+    yield _baselines(hours, time)
     if len(offered := hours[hours.offer_kw > 0]):
         yield _scores(offered)
         yield _violations(offered, run.summary.get("risk"))
         if "steps" in run.tables:
             yield from _worst_hour(offered, run.table("steps"))
-    yield _money(hours)
+    yield _money(hours, time)
     if "margins" in run.tables:
         yield _margins(run.table("margins"))
 
 
-def _hourly(
-    hours: "pd.DataFrame", column: str, name: str, colour: str, **style: object
-) -> go.Scatter:
-    """A value that holds through each hour."""
-    time = [*hours.time, hours.time.iloc[-1] + HOUR]
-    values = [*hours[column], hours[column].iloc[-1]]
-    line = {"shape": "hv", "color": colour, **style}
-    return go.Scatter(x=time, y=values, name=name, mode="lines", line=line)
-
-
-def _offers(hours: "pd.DataFrame") -> Chart:
+def _offers(hours: pd.DataFrame, time: Timeline) -> Chart:
     figure = new_figure(TIME, "Capacity (kW)")
-    figure.add_trace(_hourly(hours, "day_ahead_offer_kw", "Day-ahead offer", ORANGE, dash="dash"))
-    figure.add_trace(_hourly(hours, "offer_kw", "Final offer", BLUE))
-    figure.add_trace(_hourly(hours, "max_power_kw", "Chargers in use", GREY, dash="dot"))
+    figure.add_trace(time.held(hours.day_ahead_offer_kw, "Day-ahead offer", ORANGE, dash="dash"))
+    figure.add_trace(time.held(hours.offer_kw, "Final offer", BLUE))
+    figure.add_trace(time.held(hours.max_power_kw, "Chargers in use", GREY, dash="dot"))
     caption = (
         "The day-ahead offer is the highest of any scenario, since it can be lowered for free "
         "until an hour before. Only the final offer is paid and scored."
     )
-    return Chart("offers", "Capacity offered", caption, figure)
+    return Chart("offers", "Capacity offered", caption + time.remark, figure)
 
 
-def _baselines(hours: "pd.DataFrame") -> Chart:
+def _baselines(hours: pd.DataFrame, time: Timeline) -> Chart:
     figure = new_figure(TIME, "Power (kW, charging is positive)")
-    figure.add_trace(_hourly(hours, "day_ahead_baseline_kw", "Day-ahead", ORANGE, dash="dash"))
-    figure.add_trace(_hourly(hours, "baseline_kw", "Final baseline", BLUE))
-    figure.add_trace(_hourly(hours, "power_kw", "Metered", GREEN))
+    figure.add_trace(time.held(hours.day_ahead_baseline_kw, "Day-ahead", ORANGE, dash="dash"))
+    figure.add_trace(time.held(hours.baseline_kw, "Final baseline", BLUE))
+    figure.add_trace(time.held(hours.power_kw, "Metered", GREEN))
     caption = "The signal moves the fleet away from its baseline. Later baselines make that good."
-    return Chart("baselines", "Baseline and metered power", caption, figure)
+    return Chart("baselines", "Baseline and metered power", caption + time.remark, figure)
 
 
-def _scores(offered: "pd.DataFrame") -> Chart:
+def _scores(offered: pd.DataFrame) -> Chart:
     figure = new_figure(TIME, "Score")
     for column, name, marker in (
         (
@@ -129,7 +115,7 @@ def _scores(offered: "pd.DataFrame") -> Chart:
     return Chart("scores", "Score in each hour", caption, figure)
 
 
-def _violations(offered: "pd.DataFrame", risk: float | None) -> Chart:
+def _violations(offered: pd.DataFrame, risk: float | None) -> Chart:
     figure = new_figure("Constraint", "Violation rate")
     rates = [offered[f"{name}_violation"].mean() for name in CONSTRAINTS]
     figure.add_bar(x=list(CONSTRAINTS.values()), y=rates, texttemplate="%{y:.1%}")
@@ -147,28 +133,28 @@ def _violations(offered: "pd.DataFrame", risk: float | None) -> Chart:
     return Chart("violations", "How often each constraint was violated", caption, figure)
 
 
-def _worst_hour(offered: "pd.DataFrame", steps: "pd.DataFrame") -> Iterator[Chart]:
+def _worst_hour(offered: pd.DataFrame, steps: pd.DataFrame) -> Iterator[Chart]:
     recorded = offered[offered.time.isin(steps.time)]
     if not len(recorded):
         return
     lost_kw = recorded.offer_kw * (1 + 1e-6 - recorded.score)  # a tie goes to the largest offer
     start = recorded.time.iloc[int(lost_kw.argmax())]
     steps = steps[(steps.time >= start) & (steps.time < start + HOUR)]
-    steps = steps.iloc[:: -(-len(steps) // MOST_POINTS)]
     figure = new_figure(TIME, "Power (kW, charging is positive)")
     for column, name, line in (
         ("target_kw", "Asked for", {"color": GREY, "width": 1}),
         ("aggregate_power_kw", "Summed bounds", {"color": ORANGE, "width": 3}),
         ("power_kw", "Vehicle by vehicle", {"color": BLUE, "width": 1.5}),
     ):
-        figure.add_scatter(x=steps.time, y=steps[column], name=name, mode="lines", line=line)
+        shown = steps.iloc[extreme_rows(steps[column].to_numpy())]
+        figure.add_scatter(x=shown.time, y=shown[column], name=name, mode="lines", line=line)
     caption = (
         "The hour that lost most offer to its score. Where the lines part, the fleet fell short."
     )
     yield Chart("tracking", "Following the signal", caption, figure)
 
 
-def _money(hours: "pd.DataFrame") -> Chart:
+def _money(hours: pd.DataFrame, time: Timeline) -> Chart:
     figure = new_figure(TIME, "Money in the hour")
     for values, name, colour in (
         (hours.regulation_revenue, "Regulation pay", GREEN),
@@ -176,13 +162,13 @@ def _money(hours: "pd.DataFrame") -> Chart:
         (-hours.degradation_cost, "Wear", VERMILION),
     ):
         figure.add_bar(x=hours.time, y=values, name=name, marker_color=colour, offset=0)
-    figure.add_trace(_hourly(hours, "revenue", "Revenue", "black", width=1.5))
+    figure.add_trace(time.held(hours.revenue, "Revenue", "black", width=1.5))
     figure.update_layout(barmode="relative", bargap=0.05)
     caption = "Income is above the axis and costs are below. Energy includes what drivers need."
     return Chart("money", "Revenue and costs", caption, figure)
 
 
-def _margins(margins: "pd.DataFrame") -> Chart:
+def _margins(margins: pd.DataFrame) -> Chart:
     tightest = margins.loc[margins.groupby("bus", sort=False).max_power_kw.idxmax()]
     tightest = tightest.nlargest(MOST_BUSES, "max_power_kw").sort_index()
     buses, figure = tightest.bus.map(as_text), new_figure("Bus", "Power (kW)")

@@ -1,29 +1,27 @@
 """The answer and the plots of a market run. Money is in the currency of the offers."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import plotly.graph_objects as go
+import pandas as pd
 
 from hertzfleet.report.charts import (
     BLUE,
     GREEN,
     GREY,
     ORANGE,
+    TIME,
     VERMILION,
     Answer,
     Chart,
     as_text,
+    money,
     new_figure,
 )
+from hertzfleet.report.series import HOUR, Timeline, slot_length
 from hertzfleet.sims.runs import Run
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 MOST_DEVICES = 20
-MOST_POINTS = 1500
-TIME = "Time (UTC)"
 MARKETS = {"day_ahead": "Day-ahead", "real_time": "Real-time"}
 
 
@@ -32,13 +30,13 @@ def answer(run: Run) -> Answer:
     paid = summary["day_ahead_revenue"] + summary["real_time_revenue"]
     paid -= summary["undelivered_charge"]
     figures = {
-        "Cost of the markets": f"{summary['market_cost']:z,.2f}",
-        "Paid to devices": f"{paid:z,.2f}",
-        "Congestion rent": f"{summary['congestion_rent']:z,.2f}",
+        "Cost of the markets": money(summary["market_cost"]),
+        "Paid to devices": money(paid),
+        "Congestion rent": money(summary["congestion_rent"]),
         "Shortfall": f"{summary['shortfall_kwh']:,.1f} kWh",
     }
     sentences = [
-        f"The markets cost {summary['market_cost']:z,.2f}, and paid the devices {paid:z,.2f}."
+        f"The markets cost {money(summary['market_cost'])}, and paid the devices {money(paid)}."
     ]
     if summary["shortfall_kwh"]:
         sentences.append(f"The offers fell {summary['shortfall_kwh']:,.1f} kWh short.")
@@ -53,13 +51,14 @@ def answer(run: Run) -> Answer:
 
 def _on_bidding(summary: dict[str, Any]) -> Iterator[str]:
     yield (
-        f"Strategic bids earned {summary['strategic_revenue']:z,.2f}, where competitive ones would "
-        f"have earned {summary['competitive_revenue']:z,.2f}."
+        f"Strategic bids earned {money(summary['strategic_revenue'])}, where competitive ones "
+        f"would have earned {money(summary['competitive_revenue'])}."
     )
     if "test_revenue" in summary:
         yield (
-            f"On scenarios that they were not optimised for, they earn "
-            f"{summary['test_revenue']:z,.2f} against {summary['test_competitive_revenue']:z,.2f}."
+            "On scenarios that they were not optimised for, they earn "
+            f"{money(summary['test_revenue'])} against "
+            f"{money(summary['test_competitive_revenue'])}."
         )
     if not summary["bids_settled"]:
         yield "The best responses did not settle."
@@ -76,57 +75,48 @@ def _charts(run: Run) -> Iterator[Chart]:
     if "bid_prices" in tables:
         prices = run.table("bid_prices")
         for market, rows in prices.groupby("market"):
-            yield _strategic_prices(str(market), rows)
+            yield _strategic_prices(str(market), rows, _periods(run, str(market), rows))
     elif len(auctions):
-        yield _prices(auctions)
+        yield _prices(run, auctions)
     if "bid_fleets" in tables:
         yield _fleets(run.table("bid_fleets"))
     if "bid_scenarios" in tables and (played := run.table("bid_scenarios")).scenario.any():
         yield _scenarios(played)
-    yield _power(run.table("slots"))
+    yield _power(run)
     if "devices" in tables:
         yield _accounts(run.table("devices"))
 
 
-def _over_time(
-    rows: "pd.DataFrame", column: str, name: str, colour: str, **line: object
-) -> go.Scatter:
-    """Long runs are drawn as means over equal groups of rows."""
-    size = -(-len(rows) // MOST_POINTS)
-    groups = rows.reset_index(drop=True).groupby(lambda row: row // size)
-    return go.Scatter(
-        x=groups.time.first(),
-        y=groups[column].mean(),
-        name=name,
-        mode="lines+markers" if len(rows) <= 48 else "lines",
-        line={"color": colour, "shape": "hv", **line},
-    )
+def _periods(run: Run, market: str, rows: pd.DataFrame) -> Timeline:
+    return Timeline.of(rows.time, HOUR if market == "day_ahead" else slot_length(run))
 
 
-def _prices(auctions: "pd.DataFrame") -> Chart:
-    figure = new_figure(TIME, "Price per kWh")
+def _prices(run: Run, auctions: pd.DataFrame) -> Chart:
+    figure, remark = new_figure(TIME, "Price per kWh"), ""
     for (market, title), colour in zip(MARKETS.items(), (BLUE, ORANGE), strict=True):
         if len(rows := auctions[auctions.market == market]):
-            figure.add_trace(_over_time(rows, "price_per_kwh", title, colour))
+            time = _periods(run, market, rows)
+            figure.add_trace(time.held(rows.price_per_kwh, title, colour))
+            remark = time.remark or remark
     figure.update_layout(showlegend=True)
     caption = "What each market paid at the substation, in whichever direction it bought."
-    return Chart("prices", "Clearing prices", caption, figure)
+    return Chart("prices", "Clearing prices", caption + remark, figure)
 
 
-def _strategic_prices(market: str, rows: "pd.DataFrame") -> Chart:
+def _strategic_prices(market: str, rows: pd.DataFrame, time: Timeline) -> Chart:
     figure = new_figure(TIME, "Price per kWh")
-    figure.add_trace(_over_time(rows, "price_per_kwh", "Strategic", VERMILION))
-    figure.add_trace(_over_time(rows, "competitive_price_per_kwh", "Competitive", BLUE, dash="dot"))
+    figure.add_trace(time.held(rows.price_per_kwh, "Strategic", VERMILION))
+    figure.add_trace(time.held(rows.competitive_price_per_kwh, "Competitive", BLUE, dash="dot"))
     figure.update_yaxes(rangemode="tozero")
     caption = (
         "The same day in the markets alone, with the strategic bids and without them. Withholding "
         "raises a price, and undercutting a rival can lower it."
     )
     title = f"{MARKETS[market]} prices under strategic and competitive bidding"
-    return Chart(f"{market}_prices", title, caption, figure)
+    return Chart(f"{market}_prices", title, caption + time.remark, figure)
 
 
-def _fleets(fleets: "pd.DataFrame") -> Chart:
+def _fleets(fleets: pd.DataFrame) -> Chart:
     figure = new_figure("Fleet", "Revenue of the strategic devices")
     names = [f"{row.devices} devices<br>{as_text(row.fleet)}" for row in fleets.itertuples()]
     places, gains = list(range(len(fleets))), [f"{gain:+z,.0f}" for gain in fleets.gain]
@@ -137,7 +127,7 @@ def _fleets(fleets: "pd.DataFrame") -> Chart:
     return Chart("fleets", "The gain against the number of rivals", caption, figure)
 
 
-def _scenarios(played: "pd.DataFrame") -> Chart:
+def _scenarios(played: pd.DataFrame) -> Chart:
     figure = new_figure("Revenue with competitive bids", "Revenue with strategic bids")
     totals = played.groupby(["use", "scenario"])[["competitive_revenue", "revenue"]].sum()
     ends = [totals.competitive_revenue.min(), totals.competitive_revenue.max()]
@@ -157,17 +147,19 @@ def _scenarios(played: "pd.DataFrame") -> Chart:
     return Chart("scenarios", "The bids in and out of sample", caption, figure)
 
 
-def _power(slots: "pd.DataFrame") -> Chart:
+def _power(run: Run) -> Chart:
+    slots = run.table("slots")
+    time = Timeline.of(slots.time, slot_length(run))
     figure = new_figure(TIME, "Power (kW)")
-    figure.add_trace(_over_time(slots, "day_ahead_kw", "Day-ahead awards", BLUE))
-    figure.add_trace(_over_time(slots, "real_time_kw", "Real-time awards", ORANGE))
+    figure.add_trace(time.held(slots.day_ahead_kw, "Day-ahead awards", BLUE))
+    figure.add_trace(time.held(slots.real_time_kw, "Real-time awards", ORANGE))
     if "residual_hz" in slots:
-        figure.add_trace(_over_time(slots, "regulation_kw", "Regulation by the operator", GREEN))
+        figure.add_trace(time.held(slots.regulation_kw, "Regulation by the operator", GREEN))
     caption = "What each layer asked of the fleet. Positive power absorbs, and negative injects."
-    return Chart("power", "Awards and regulation", caption, figure)
+    return Chart("power", "Awards and regulation", caption + time.remark, figure)
 
 
-def _accounts(devices: "pd.DataFrame") -> Chart:
+def _accounts(devices: pd.DataFrame) -> Chart:
     figure = new_figure("Device", "Revenue")
     earned = devices.day_ahead_revenue + devices.real_time_revenue
     shown = devices.loc[earned.nlargest(MOST_DEVICES).index]

@@ -1,8 +1,7 @@
 """The answer and the plots of a multi-service run. Money is in the currency of the tariffs."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
+import pandas as pd
 import plotly.graph_objects as go
 
 from hertzfleet.report.charts import (
@@ -15,12 +14,11 @@ from hertzfleet.report.charts import (
     Answer,
     Chart,
     as_text,
+    money,
     new_figure,
 )
+from hertzfleet.report.series import line_trace
 from hertzfleet.sims.runs import Run
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MOST_DEVICES = 6
 MOST_ACCOUNTS = 30
@@ -38,8 +36,8 @@ def answer(run: Run) -> Answer:
     cost, bound, committed_kw = (summary[k] for k in ("total_cost", "lower_bound", "committed_kw"))
     failed = [name.replace("_", " ") for name, held in summary["propositions"].items() if not held]
     sentences = [
-        f"The schedule's expected cost is {cost:,.2f}"
-        + ("." if bound is None else f", and no schedule can cost less than {bound:,.2f}."),
+        f"The schedule's expected cost is {money(cost)}"
+        + ("." if bound is None else f", and no schedule can cost less than {money(bound)}."),
         f"It commits {committed_kw:,.1f} kW to frequency control."
         if committed_kw
         else "It commits no power to frequency control.",
@@ -48,11 +46,11 @@ def answer(run: Run) -> Answer:
         else "At its prices no battery loses money or would act otherwise in its given modes, "
         "and the payments balance.",
     ]
-    figures = {"Expected cost": f"{cost:,.2f}"}
+    figures = {"Expected cost": money(cost)}
     if bound is not None:
-        figures |= {"Lower bound": f"{bound:,.2f}", "Gap": f"{summary['gap']:.2%}"}
+        figures |= {"Lower bound": money(bound), "Gap": f"{summary['gap']:.2%}"}
     if summary["padm_cost"] is not None:
-        figures["PADM's cost"] = f"{summary['padm_cost']:,.2f}"
+        figures["PADM's cost"] = money(summary["padm_cost"])
     figures["Committed power"] = f"{committed_kw:,.1f} kW"
     return Answer(" ".join(sentences), figures)
 
@@ -74,7 +72,7 @@ def charts(run: Run) -> list[Chart]:
     ]
 
 
-def _stacked(schedule: "pd.DataFrame", values: "pd.Series", y_title: str) -> go.Figure:
+def _stacked(schedule: pd.DataFrame, values: pd.Series, y_title: str) -> go.Figure:
     """A bar for each period, with a colour for each of the first batteries and one for the rest."""
     figure, names = new_figure(TIME, y_title), schedule.device.unique()
     shown = names if len(names) <= MOST_DEVICES else names[: MOST_DEVICES - 1]
@@ -91,16 +89,12 @@ def _stacked(schedule: "pd.DataFrame", values: "pd.Series", y_title: str) -> go.
     return figure.update_layout(barmode="relative", showlegend=True)
 
 
-def _line(x: Any, y: Any, name: str, colour: str, **style: Any) -> go.Scatter:
-    return go.Scatter(x=x, y=y, name=name, mode="lines", line={"color": colour, **style})
-
-
-def _schedules(run: Run, schedule: "pd.DataFrame") -> list[Chart]:
+def _schedules(run: Run, schedule: pd.DataFrame) -> list[Chart]:
     periods, sign = run.table("periods"), np.where(schedule["mode"] == "charge", 1, -1)
     power = _stacked(schedule, schedule.power_kw, "Power (kW)")
     net_load_kw = periods.load_kw - periods.wind_kw
-    power.add_trace(_line(periods.time, net_load_kw, "load less wind", "black", dash="dot"))
-    power.add_trace(_line(periods.time, periods.grid_kw, "from the grid", "black"))
+    power.add_trace(line_trace(periods.time, net_load_kw, "load less wind", "black", dash="dot"))
+    power.add_trace(line_trace(periods.time, periods.grid_kw, "from the grid", "black"))
     found = [
         Chart(
             "schedule",
@@ -127,14 +121,14 @@ def _schedules(run: Run, schedule: "pd.DataFrame") -> list[Chart]:
     return found
 
 
-def _prices(run: Run, periods: "pd.DataFrame") -> list[Chart]:
+def _prices(run: Run, periods: pd.DataFrame) -> list[Chart]:
     energy, time = new_figure(TIME, "Price per kWh"), periods.time
-    energy.add_trace(_line(time, periods.buy_price_per_kwh, "buying", GREY, shape="hvh"))
+    energy.add_trace(line_trace(time, periods.buy_price_per_kwh, "buying", GREY, shape="hvh"))
     energy.add_trace(
-        _line(time, periods.sell_price_per_kwh, "selling", GREY, shape="hvh", dash="dot")
+        line_trace(time, periods.sell_price_per_kwh, "selling", GREY, shape="hvh", dash="dot")
     )
     energy.add_trace(
-        _line(time, periods.energy_price_per_kwh, "local, λ", BLUE, shape="hvh", width=3)
+        line_trace(time, periods.energy_price_per_kwh, "local, λ", BLUE, shape="hvh", width=3)
     )
     balancing = new_figure(TIME, "Payment for the period")
     balancing.add_bar(x=time, y=periods.balancing_price, marker_color=BLUE)
@@ -157,13 +151,13 @@ def _prices(run: Run, periods: "pd.DataFrame") -> list[Chart]:
         reserve = new_figure(TIME, "Price per kW for the period")
         for mode, colour in (("discharge", BLUE), ("charge", ORANGE)):
             price = periods[f"{mode}_reserve_price_per_kw"]
-            reserve.add_trace(_line(time, price, mode, colour, shape="hvh"))
+            reserve.add_trace(line_trace(time, price, mode, colour, shape="hvh"))
         caption = "The prices π of reserved power. Together they add up to what the grid pays."
         found.append(Chart("reserve_price", "Price of frequency control", caption, reserve))
     return found
 
 
-def _accounts(run: Run, devices: "pd.DataFrame") -> list[Chart]:
+def _accounts(run: Run, devices: pd.DataFrame) -> list[Chart]:
     shown, figure = devices.head(MOST_ACCOUNTS), new_figure("Battery", "Money over the run")
     names = [as_text(name) for name in shown.device]
     parts = {
@@ -183,17 +177,17 @@ def _accounts(run: Run, devices: "pd.DataFrame") -> list[Chart]:
     return [Chart("accounts", "What each battery earns", caption, figure)]
 
 
-def _fan(days: "pd.DataFrame", column: str, y_title: str) -> go.Figure:
+def _fan(days: pd.DataFrame, column: str, y_title: str) -> go.Figure:
     """All days as one trace, with a gap after each."""
     paths = days[column].to_numpy().reshape(days.day.nunique(), -1)
     starts = days.time.dt.tz_localize(None).unique()
     times = np.tile(np.append(starts, starts[-1:]), len(paths))
     values = np.column_stack([paths, np.full(len(paths), np.nan)]).ravel()
-    trace = _line(times, values, f"{len(paths)} days", "rgba(127,127,127,0.25)", width=1)
+    trace = line_trace(times, values, f"{len(paths)} days", "rgba(127,127,127,0.25)", width=1)
     return new_figure(TIME, y_title).add_trace(trace)
 
 
-def _fans(run: Run, realisations: "pd.DataFrame") -> list[Chart]:
+def _fans(run: Run, realisations: pd.DataFrame) -> list[Chart]:
     name = realisations.device.iloc[0]
     days, schedule, devices = (
         rows[rows.device == name]
@@ -210,10 +204,10 @@ def _fans(run: Run, realisations: "pd.DataFrame") -> list[Chart]:
         (power, schedule.power_kw, power_limits),
         (energy, schedule.soc, energy_limits),
     ):
-        figure.add_trace(_line(time, planned, "scheduled", BLUE, width=3))
+        figure.add_trace(line_trace(time, planned, "scheduled", BLUE, width=3))
         for number, limit in enumerate(limits):
-            trace = _line(time, limit, "limits", VERMILION, dash="dash", shape="hvh")
-            figure.add_trace(trace.update(showlegend=not number))
+            trace = line_trace(time, limit, "limits", VERMILION, dash="dash", shape="hvh")
+            figure.add_trace(trace | {"showlegend": not number})
     return [
         Chart(
             "power_fan",
@@ -231,7 +225,7 @@ def _fans(run: Run, realisations: "pd.DataFrame") -> list[Chart]:
     ]
 
 
-def _violations(run: Run, violations: "pd.DataFrame") -> list[Chart]:
+def _violations(run: Run, violations: pd.DataFrame) -> list[Chart]:
     kinds = [kind for kind in _ERRORS if kind in violations]
     highest = violations.groupby("limit", sort=False)[["risk", *kinds]].max()
     figure, names = new_figure("Limit", "Share of days"), highest.index.tolist()
@@ -246,7 +240,7 @@ def _violations(run: Run, violations: "pd.DataFrame") -> list[Chart]:
     return [Chart("violations", "How often the limits are broken", caption, figure)]
 
 
-def _by_risk(run: Run, rows: "pd.DataFrame") -> list[Chart]:
+def _by_risk(run: Run, rows: pd.DataFrame) -> list[Chart]:
     figure = new_figure("Risk ε, for power and energy alike", "Expected cost")
     figure.add_scatter(x=rows.risk, y=rows.total_cost, mode="lines+markers")
     caption = "The day solved again in the same modes. A safer schedule costs more."
@@ -255,7 +249,7 @@ def _by_risk(run: Run, rows: "pd.DataFrame") -> list[Chart]:
     return [Chart("cost_by_risk", "Cost against risk", caption, figure)]
 
 
-def _by_price(run: Run, rows: "pd.DataFrame") -> list[Chart]:
+def _by_price(run: Run, rows: pd.DataFrame) -> list[Chart]:
     figure = new_figure("Price of frequency control, per kW for a day", "Committed power (kW)")
     for guarantee, curve in rows.groupby("guarantee"):
         figure.add_scatter(
@@ -273,7 +267,7 @@ def _by_price(run: Run, rows: "pd.DataFrame") -> list[Chart]:
     return [Chart("commitment_by_price", "Committed power against its price", caption, figure)]
 
 
-def _by_capacity(run: Run, rows: "pd.DataFrame") -> list[Chart]:
+def _by_capacity(run: Run, rows: pd.DataFrame) -> list[Chart]:
     resized = rows.resized_device.iloc[0]
     figure = new_figure(f"Capacity of {as_text(resized)} (kWh)", "Utility")
     for name in list(dict.fromkeys([resized, *rows.device]))[:MOST_DEVICES]:

@@ -1,0 +1,121 @@
+"""The pages in headless Chromium."""
+
+import shutil
+import threading
+from pathlib import Path
+
+import pytest
+
+import hertzfleet
+from hertzfleet.report.watching import Watcher
+from hertzfleet.sims.documents import find_document
+from hertzfleet.sims.progress import Progress
+from hertzfleet.sims.runner import Placement, run_document
+
+PATIENCE_MS = 120_000
+
+
+@pytest.fixture(scope="module")
+def browser(require):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    require(chromium, "Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        options = [no_names, "--disable-gpu", "--disable-software-rasterizer"]
+        # One context, since each new one opens a window, which is slow.
+        window = playwright.chromium.launch(executable_path=chromium, args=options).new_context()
+        window.new_page()  # keeps it open between tests
+        yield window
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a page. The test fails on any console error, and any request that leaves its site."""
+    page, problems = browser.new_page(), []
+    page.set_default_timeout(PATIENCE_MS)
+    page.on("pageerror", problems.append)
+    page.on("console", lambda said: said.type == "error" and problems.append(said.text))
+
+    def go(place, width=1200):
+        url = place.absolute().as_uri() if isinstance(place, Path) else place
+        page.on("request", lambda ask: ask.url.startswith(url) or problems.append(ask.url))
+        page.set_viewport_size({"width": width, "height": 900})
+        page.goto(url)
+        if isinstance(place, Path):
+            page.wait_for_selector("body.drawn")
+        return page
+
+    yield go
+    page.close()
+    assert problems == []
+
+
+def drawn(page):
+    return [plot.get_attribute("id") for plot in page.locator(".plot:has(.trace)").all()]
+
+
+@pytest.mark.parametrize("study", ["regulation", "market", "multiservice", "aggregator"])
+def test_each_studys_report_draws_every_plot_on_a_narrow_screen(visit, studies, study):
+    run = studies[study]
+    page = visit(run.folder / "report.html", width=380)
+    assert drawn(page) == list(hertzfleet.figures(run))
+    assert len(drawn(page)) >= 4
+    assert page.locator(".warnings li").all_text_contents() == run.summary["warnings"]
+    assert page.locator(".answer").is_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_names_stay_text_and_the_slider_moves_the_feeder(visit, hostile):
+    run, (script, template, _, bus) = hostile
+    page = visit(run.folder / "report.html")
+    shown = [script, template, "=1+1\\x1b[31m\\u202e"]
+    assert page.locator("#device_power .legendtext").all_text_contents()[:3] == shown
+    assert page.locator("#accounts .xtick text").all_text_contents() == shown
+    assert page.title() == "<b>&$a$ · Hertzfleet"
+    assert page.locator("img, b, i, u").count() == 0
+
+    rail = page.locator("#feeder .slider-rail-touch-rect")
+    rail.click(position={"x": 12, "y": 10}, force=True)
+    page.wait_for_selector("#feeder .slider-label:text('16:00 UTC')")
+    page.wait_for_timeout(200)
+    page.evaluate("Plotly.Fx.hover('feeder', [{curveNumber: 5, pointNumber: 2}])")
+    label = page.locator("#feeder .hovertext .line").all_text_contents()
+    price = run.table("buses").price_per_kwh[2]
+    assert label[0] == f"Bus {bus}"
+    assert float(label[1].split()[0].replace("−", "-")) == pytest.approx(price, rel=1e-3)
+
+
+def test_a_comparison_opens(visit, command, congested, hostile):
+    command("report", congested.folder, hostile[0].folder)
+    page = visit(Path("comparison.html"))
+    assert "residual_hz" in drawn(page)
+    assert page.locator("#power_kw .legendtext").all_text_contents()[1] == "<u>run"
+    row = page.locator("tr:has-text('operator.policy') td").all_text_contents()
+    assert row == ["operator.policy", "perfect", "myopic"]
+
+
+def test_the_live_page_waits_advances_and_sees_the_end(visit, tmp_path):
+    folder, seen = tmp_path / "later", []
+
+    class Looking(Progress):
+        """Holds the run after each step, until the page shows that step."""
+
+        def step(self, headline):
+            page.wait_for_selector(f"#progress[value='{len(seen) + 1}']")
+            page.wait_for_selector("#gap .trace")
+            assert headline["gap"].strip() in page.locator("#figures dd").all_text_contents()
+            seen.append(page.locator("#status").text_content())
+
+    with Watcher(folder, 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        page = visit(server.url)
+        page.wait_for_selector("body[data-status=waiting]")
+        document = find_document("ieee37").with_overrides({"time.slots": 3})
+        run_document(document, folder, Placement("inline"), Looking())
+        page.wait_for_selector("body[data-status=finished]")
+        assert seen == [f"Running: {done} of 3 steps done." for done in (1, 2, 3)]
+        assert "3 devices took the mean frequency" in page.locator("#status").text_content()
+        page.goto("about:blank")
+        server.shutdown()
