@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from collections.abc import Callable
 from typing import NoReturn
 
 import typer
@@ -18,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for command, example in [
+COMMANDS: list[tuple[Callable[..., None], str]] = [
     (running.run, "run ieee37 --set operator.policy=perfect --out runs/perfect"),
     (running.check, "check my-study/scenario.toml"),
     (viewing.report, "report runs/perfect runs/myopic --figures svg"),
@@ -29,7 +30,8 @@ for command, example in [
     (files.examples, "examples ieee37 --copy my-study"),
     (files.inspect, "inspect frequency.csv --set column=FREQ_MEAN_HZ"),
     (files.export, "export runs/perfect --out tables"),
-]:
+]
+for command, example in COMMANDS:
     app.command(epilog=f"\b\nExample: hertzfleet {example}")(command)
 app.add_typer(cluster.node, name="node")
 

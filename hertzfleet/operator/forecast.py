@@ -109,7 +109,7 @@ def _autoregress(anomaly_hz: Floats, groups: list[range]) -> tuple[Floats, Float
     spectra = np.fft.rfft(filled_hz, size) * np.fft.rfft(kernels, size)
     lagged_hz = np.fft.irfft(spectra)[:, : len(filled_hz)].T
     seen_hz, target_hz = lagged_hz[known], filled_hz[known]
-    ridge = RIDGE_STEPS * max(np.mean(target_hz**2), 1e-24) * np.eye(len(groups))
+    ridge = RIDGE_STEPS * max(float(np.mean(target_hz**2)), 1e-24) * np.eye(len(groups))
     coefficients = np.linalg.solve(seen_hz.T @ seen_hz + ridge, seen_hz.T @ target_hz)
     return (coefficients @ kernels)[1:], target_hz - seen_hz @ coefficients
 

@@ -23,6 +23,13 @@ class Walls:
     normal: Floats  # (walls, horizon)
     distance: Floats
 
+    def __add__(self, other: "Walls") -> "Walls":
+        return Walls(
+            np.concatenate([self.node, other.node]),
+            np.concatenate([self.normal, other.normal]),
+            np.concatenate([self.distance, other.distance]),
+        )
+
     def depth(self, change: Floats) -> Floats:
         return np.maximum(np.sum(self.normal * change[self.node], axis=1) - self.distance, 0)
 

@@ -84,10 +84,6 @@ def with_walls(
         steepest = np.sum(missed_kw[nodes] ** 2, axis=1) / base_slope[nodes]
         width = np.maximum(softness * np.minimum(2 * profit[nodes], missed[nodes]), steepest)
         start = np.maximum(missed[nodes] - profit[nodes] - width / 2, 0)
-        parts = nodes, missed_kw[nodes] / np.sqrt(width)[:, None], start / np.sqrt(width)
-        if model.walls:
-            pairs = zip(vars(model.walls).values(), parts, strict=True)
-            model = replace(model, walls=Walls(*(np.concatenate(pair) for pair in pairs)))
-        else:
-            model = replace(model, walls=Walls(*parts))
+        found = Walls(nodes, missed_kw[nodes] / np.sqrt(width)[:, None], start / np.sqrt(width))
+        model = replace(model, walls=model.walls + found if model.walls else found)
     return model

@@ -76,7 +76,8 @@ class MarketStudy(Study):
 
     def step(self, index: int, progress: Progress) -> Step:
         periods, time = self._periods, self._scenario.time
-        trades, rows = [], {}
+        trades: list[Trade] = []
+        rows: Tables = {}
         if index % periods.slots_a_day == 0:
             trades, rows = self._open_day(periods.day_of(index), progress)
         delivery = self._exchange.clear_slot(
@@ -103,7 +104,8 @@ class MarketStudy(Study):
         return Step(rows, headline)
 
     def _open_day(self, day: int, progress: Progress) -> tuple[list[Trade], Tables]:
-        plan, rows = Plan(), {}
+        plan = Plan()
+        rows: Tables = {}
         if self._is_strategic:
             planner = Planner(self._scenario, self._inputs)
             plan, rows = planner.plan(day, self._crew.state(), progress.note)
