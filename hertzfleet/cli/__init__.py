@@ -22,7 +22,7 @@ app = typer.Typer(
 COMMANDS: list[tuple[Callable[..., None], str]] = [
     (running.run, "run ieee37 --set operator.policy=perfect --out runs/perfect"),
     (running.check, "check my-study/scenario.toml"),
-    (viewing.report, "report runs/perfect runs/myopic --figures svg"),
+    (viewing.report, "report runs/perfect runs/chance --figures svg"),
     (viewing.watch, "watch runs/perfect --port 8000"),
     (sweeping.sweep, "sweep ieee37 --vary operator.policy=myopic,perfect --vary seed=1..3"),
     (cluster.resume, "resume runs/perfect"),

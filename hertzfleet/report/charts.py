@@ -93,9 +93,9 @@ def faded(colour: str, opacity: float) -> str:
 
 
 def line_style(number: int) -> dict[str, str]:
-    """A colour for each of many lines, and then a dash. Yellow is faint, and grey is for inputs."""
-    turn, colour = divmod(number, len(PALETTE) - 2)
-    return {"color": PALETTE[colour], "dash": DASHES[turn % len(DASHES)]}
+    """For runs that may lie on each other. Yellow is faint, and grey is for what they share."""
+    colours = PALETTE[: PALETTE.index(YELLOW)]
+    return {"color": colours[number % len(colours)], "dash": DASHES[number % len(DASHES)]}
 
 
 def money(amount: float) -> str:

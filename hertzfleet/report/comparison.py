@@ -119,7 +119,7 @@ def _summaries(named: Mapping[str, Run]) -> Table:
 
 def _change(before: Any, after: Any) -> str:
     is_number = all(type(value) in (int, float) for value in (before, after))
-    return f"{after - before:+.4g}" if is_number and after != before else ""
+    return f"{after - before:+.4g}" if is_number and say(after) != say(before) else ""
 
 
 def _steps(run: Run) -> pd.DataFrame | None:
@@ -142,7 +142,7 @@ def _overlays(named: Mapping[str, Run]) -> Iterator[Chart]:
         x_title, times = "Time since each run's start (h)", {k: _in_hours(times[k]) for k in times}
     for column, title, axis, scale in OVERLAYS:
         shown = [label for label, rows in tables.items() if column in rows]
-        if not shown:
+        if not shown or pd.concat(tables[label][column] for label in shown).nunique() < 2:
             continue
         traces = _deviation(tables, times) if column == "residual_hz" else []
         for label in shown:

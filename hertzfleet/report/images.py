@@ -118,7 +118,7 @@ class _Canvas:
             artists.append(self._markers(x, y, trace.marker, colour))
         if "text" in trace.mode:
             for text, *place in zip(trace.text, x, y, strict=True):
-                style = {"xytext": (4, 4), "textcoords": "offset points", "size": 6}
+                style = {"xytext": (0, 6), "textcoords": "offset points", "size": 6, "ha": "center"}
                 self._axes.annotate(_plain(text), tuple(place), **style)
         self._previous_y = y
         return artists[0] if artists else Artist()

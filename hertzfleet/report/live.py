@@ -101,7 +101,10 @@ def _figures(live: Mapping[str, Any]) -> dict[str, str]:
     headline = (live.get("last_step") or {}).get("headline", {})
     figures = {title: text.strip() for title, text in headline.items()}
     if rounds := live.get("rounds"):
-        figures["now: round, gap"] = f"{rounds[-1]['number']}, {say(rounds[-1]['gap'], 2)}"
+        figures |= {
+            "round in hand": say(rounds[-1]["number"]),
+            "its gap": say(rounds[-1]["gap"], 2),
+        }
     return figures
 
 

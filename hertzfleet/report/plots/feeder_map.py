@@ -31,7 +31,7 @@ PRICE_COLOURS = [
     [0.65, VERMILION],
     [1, "#5c2000"],
 ]
-LABEL_WIDTH, LABEL_HEIGHT = 350, 200  # where the feeder is 10,000 wide
+LABEL_WIDTH, LABEL_HEIGHT = 280, 200  # where the feeder is 10,000 wide
 
 
 def slots_to_draw(stress: Floats, values_per_slot: int) -> Ints:
@@ -154,7 +154,7 @@ class FeederMap:
             "marker": marker,
             "text": np.where(self._has_room(), names, "") if is_labelled else None,
             "hovertext": names.to_numpy(),
-            "textposition": "top right",
+            "textposition": "top center",
             "textfont": {"size": 10},
             "customdata": devices.to_numpy(),
             "hovertemplate": "Bus %{hovertext}<br>%{marker.color:.4~g} per kWh"

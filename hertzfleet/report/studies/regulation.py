@@ -60,7 +60,7 @@ def _on_convergence(summary: dict[str, Any], operator: dict[str, Any]) -> str:
         return "Some slots did not converge, so a better dispatch may exist."
     if operator["method"] == "central" or summary["max_gap"] is None:
         return "Every slot was solved."
-    return f"Each slot's plan is optimal to a certified gap of {summary['max_gap']:.1e} or less."
+    return f"Every slot converged, and the largest certified gap is {summary['max_gap']:.1e}."
 
 
 def charts(run: Run) -> list[Chart]:
@@ -106,7 +106,7 @@ def _exceedance(slots: pd.DataFrame, band_mhz: float, promise: float | None) -> 
         marker = {"color": VERMILION, "symbol": "diamond", "size": 11}
         place = {"x": [band_mhz], "y": [promise]}
         traces.append({**place, "name": "Promised risk", "mode": "markers", "marker": marker})
-        caption += " The promise holds if the blue line is below the diamond just past the band."
+        caption += " The run kept to the risk if, just past the band, blue is below the diamond."
     axes = ("Size of the deviation (mHz)", "Share of slots beyond it")
     figure = new_figure(*axes, *traces, yaxis={"tickformat": ".0%"})
     return Chart("exceedance", "How often the band is left", caption, figure)
