@@ -151,10 +151,10 @@ def test_rows_keep_their_numbers_across_blocks(tmp_path, monkeypatch):
         ("<!DOCTYPE html><p>Not found</p>", "a web page"),
         ('[{"id": "a",', "line 1: not valid JSON"),
         (bytes(range(256)) * 4, "in no format that can be read"),
-        (gzip.compress(b"id,power_kw\na,1\n")[:-9], "damaged or cut short"),
+        (gzip.compress(b"id,power_kw\na,1\n", mtime=0)[:-9], "damaged or cut short"),
         (b"PK\x03\x04 and no more", "damaged or cut short"),
         (b"PAR1 and no more", "not sound Parquet"),
-        (gzip.compress(b"x" * 2**24, 1), "has a line of more than 4 MB"),
+        (gzip.compress(b"x" * 2**24, 1, mtime=0), "has a line of more than 4 MB"),
     ],
     ids=lambda value: repr(value[:20]),
 )
