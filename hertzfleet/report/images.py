@@ -114,11 +114,11 @@ class _Canvas:
             style = {"linestyle": DASHES.get(line.dash, "-"), "drawstyle": step}
             width = POINTS_PER_PIXEL * (line.width or 2)
             artists += self._axes.plot(x, y, color=_colour(colour), linewidth=width, **style)
-        if "markers" in trace.mode and trace.marker.opacity != 0:
+        if "markers" in trace.mode:
             artists.append(self._markers(x, y, trace.marker, colour))
         if "text" in trace.mode:
             for text, *place in zip(trace.text, x, y, strict=True):
-                style = {"xytext": (0, 6), "textcoords": "offset points", "size": 6, "ha": "center"}
+                style = {"xytext": (-3, 4), "textcoords": "offset points", "size": 6, "ha": "right"}
                 self._axes.annotate(_plain(text), tuple(place), **style)
         self._previous_y = y
         return artists[0] if artists else Artist()

@@ -51,7 +51,8 @@ class Snapshot:
 
 
 def state_json(folder: Path) -> str:
-    snapshot, charts = Snapshot("waiting", "Waiting for a run to start in this folder."), []
+    snapshot = Snapshot("waiting", "Waiting for a run to start in this folder.")
+    charts: list[Chart] = []
     try:
         if (folder / MANIFEST).exists():
             snapshot, charts = _look_at(Run(folder))

@@ -71,7 +71,7 @@ def test_names_stay_text_and_the_slider_moves_the_feeder(visit, hostile):
     run, (script, template, _, bus) = hostile
     page = visit(run.folder / "report.html")
     shown = [script, template, "=1+1\\x1b[31m\\u202e"]
-    assert page.locator("#device_power .legendtext").all_text_contents()[:3] == shown
+    assert page.locator("#device_power .legendtext").all_text_contents()[1:] == shown
     assert page.locator("#accounts .xtick text").all_text_contents() == shown
     assert page.title() == "<b>&$a$ · Hertzfleet"
     assert page.locator("img, b, i, u").count() == 0

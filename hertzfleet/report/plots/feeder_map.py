@@ -31,7 +31,7 @@ PRICE_COLOURS = [
     [0.65, VERMILION],
     [1, "#5c2000"],
 ]
-LABEL_WIDTH, LABEL_HEIGHT = 280, 200  # where the feeder is 10,000 wide
+LABEL_WIDTH, LABEL_HEIGHT, SHORTEST_LOADED = 280, 200, 250  # where the feeder is 10,000 wide
 
 
 def slots_to_draw(stress: Floats, values_per_slot: int) -> Ints:
@@ -62,7 +62,7 @@ class FeederMap:
         self, time: np.ndarray, loading: Floats, price: Floats
     ) -> tuple[go.Figure, list[Trace]]:
         """A figure and its frames. `loading` is (slots, lines), and `price` (slots, buses)."""
-        frames = [
+        frames: list[Trace] = [
             {"name": str(slot), "traces": [1, 2, 3, 4, 5], "data": self._changing(*values)}
             for slot, values in enumerate(zip(loading, price, strict=True))
         ]
@@ -106,15 +106,18 @@ class FeederMap:
     def _changing(self, loading: Floats, price: Floats) -> list[Trace]:
         grade = np.digitize(np.nan_to_num(loading), [least for least, *_ in LOADINGS]) - 1
         return [
-            *(self._segments(self._ends[grade == number]) for number in range(len(LOADINGS))),
+            *(
+                self._segments(self._ends[grade == number], SHORTEST_LOADED)
+                for number in range(len(LOADINGS))
+            ),
             {"customdata": _short(100 * loading, 1)},
             {"marker": {"color": _short(price, 6)}},
         ]
 
-    def _segments(self, ends: Ints) -> Trace:
+    def _segments(self, ends: Ints, shortest: float = 0) -> Trace:
         """Lines as one trace, with a gap after each. An empty trace would leave the legend."""
         points = np.full((max(len(ends), 1), 3, 2), np.nan)
-        points[: len(ends), :2] = self._places[ends]
+        points[: len(ends), :2] = _lengthened(self._places[ends], shortest)
         return {"x": _short(points[..., 0].ravel(), 0), "y": _short(points[..., 1].ravel(), 0)}
 
     def _line_labels(self) -> Trace:
@@ -127,8 +130,8 @@ class FeederMap:
         return {
             "x": x,
             "y": y,
-            "mode": "markers",
-            "marker": {"opacity": 0, "color": INK},
+            "mode": "lines",  # unseen, and far quicker than markers
+            "line": {"width": 0, "color": INK},
             "hovertext": np.array([f"Line {as_text(name)}, {rating}" for name, rating in names]),
             "hovertemplate": "%{hovertext}<br>%{customdata}% loaded<extra></extra>",
             "showlegend": False,
@@ -154,7 +157,7 @@ class FeederMap:
             "marker": marker,
             "text": np.where(self._has_room(), names, "") if is_labelled else None,
             "hovertext": names.to_numpy(),
-            "textposition": "top center",
+            "textposition": "top left",
             "textfont": {"size": 10},
             "customdata": devices.to_numpy(),
             "hovertemplate": "Bus %{hovertext}<br>%{marker.color:.4~g} per kWh"
@@ -186,6 +189,14 @@ class FeederMap:
         ]
 
 
+def _lengthened(segments: Floats, shortest: float) -> Floats:
+    """About their middles. A transformer has no length, and its loading must still be seen."""
+    middle, half = segments.mean(axis=1), (segments[:, 1] - segments[:, 0]) / 2
+    half[~half.any(axis=1)] = 1e-3
+    half *= np.maximum(1, shortest / 2 / np.hypot(*half.T))[:, None]
+    return np.stack([middle - half, middle + half], axis=1)
+
+
 def _short(values: Floats, decimals: int) -> list[float | None]:
     """Rounded, so that they take little room in a page."""
     kind = float if decimals else int
@@ -195,7 +206,11 @@ def _short(values: Floats, decimals: int) -> list[float | None]:
 def _slider(time: np.ndarray, active: int) -> dict[str, Any]:
     starts = pd.DatetimeIndex(time)
     labels = starts.strftime("%Y-%m-%d %H:%M" + ":%S" * bool(starts.second.to_numpy().any()))
-    jump = {"mode": "immediate", "frame": {"duration": 0}, "transition": {"duration": 0}}
+    jump = {
+        "mode": "immediate",
+        "frame": {"duration": 0, "redraw": False},
+        "transition": {"duration": 0},
+    }
     return {
         "active": active,
         "currentvalue": {"suffix": " UTC", "font": {"color": INK, "size": 14}},

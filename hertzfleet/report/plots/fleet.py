@@ -32,7 +32,7 @@ def charts(run: Run) -> list[Chart]:
 def _power(slots: pd.DataFrame, time: Timeline, devices: "_Devices") -> list[Chart]:
     totals = [time.held(slots.power_kw, "Whole fleet", INK)]
     if devices.is_complete and devices.count <= MOST_LINES:
-        traces = [*devices.traces("power_kw"), *totals * (devices.count > 1)]
+        traces = [*totals * (devices.count > 1), *devices.traces("power_kw")]
         caption = "What each device drew or fed in." + time.remark
         return [
             Chart(

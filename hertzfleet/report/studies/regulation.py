@@ -87,6 +87,7 @@ def _frequency(slots: pd.DataFrame, time: Timeline, band_mhz: float) -> Chart:
         *whole_run.band(-edge, edge, f"Band, ±{band_mhz:g} mHz", GREEN),
         time.held(MHZ * slots.deviation_hz, "Before", ORANGE),
         time.held(MHZ * slots.residual_hz, "After", BLUE, width=2.5),
+        *(time.level(side * band_mhz, "Band", GREEN) | {"showlegend": False} for side in (-1, 1)),
     )
     caption = "Each slot's mean deviation, and what is left of it once the fleet has answered."
     return Chart("frequency", "Frequency before and after", caption + time.remark, figure)
