@@ -65,16 +65,12 @@ def _placement(
 
 def _prepare_again(folder: Path, manifest: Mapping[str, Any]) -> Study:
     """The study as it was, or InputError with everything that has changed since."""
-    version = folders.package_versions()["hertzfleet"]
-    if (before := manifest["versions"]["hertzfleet"]) != version:
-        raise InputError(
-            f"{folder}: was begun by Hertzfleet {before}, and this is {version}. "
-            "Resume it with that version, or start a new run."
-        )
     moves = _find_inputs(folder, manifest)
     document = find_document(folder / runs.SCENARIO)
     scenario, study = prepare(replace(document, keys=_moved(document.keys, moves)))
-    keys = as_json(scenario.model_dump(mode="json"))
+    keys = _less_new_defaults(
+        as_json(scenario.model_dump(mode="json")), manifest["scenario"], document.keys
+    )
     faults = [
         f"{document.label}, {key}: has changed since the run began. {REMEDY}"
         for key in _differences(_moved(manifest["scenario"], moves), keys)
@@ -120,6 +116,18 @@ def _moved(keys: Any, moves: Mapping[str, str]) -> Any:
     if isinstance(keys, list):
         return [_moved(value, moves) for value in keys]
     return moves.get(keys, keys) if isinstance(keys, str) else keys
+
+
+def _less_new_defaults(keys: Any, before: Any, written: Any) -> Any:
+    """Leave out keys that a later version has added, and that the scenario does not set."""
+    if not (isinstance(keys, dict) and isinstance(before, dict)):
+        return keys
+    written = written if isinstance(written, dict) else {}
+    return {
+        key: _less_new_defaults(value, before.get(key), written.get(key))
+        for key, value in keys.items()
+        if key in before or key in written
+    }
 
 
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:

@@ -102,6 +102,17 @@ def test_an_interrupted_run_goes_on_with_other_actors(tmp_path, undisturbed):
     assert_same_results(resume(tmp_path), undisturbed)
 
 
+def test_a_run_begun_by_an_earlier_version_is_resumed(tmp_path, undisturbed):
+    path = interrupted(tmp_path) / "run.json"
+    earlier = json.loads(path.read_text())
+    earlier["versions"]["hertzfleet"] = "0.0.1"
+    del earlier["scenario"]["operator"]["cvar_level"]  # as if the key had come later
+    path.write_text(json.dumps(earlier))
+    result = resume(tmp_path)
+    assert_same_results(result, undisturbed)
+    assert "may differ: hertzfleet" in result.info["events"][-1]["text"]
+
+
 def test_a_run_that_moved_with_its_inputs_is_resumed(tmp_path, undisturbed):
     interrupted(tmp_path / "old" / "runs" / "a", find_document(copy_of_congested(tmp_path / "old")))
     (tmp_path / "old").rename(tmp_path / "new place")
@@ -126,11 +137,7 @@ def test_changed_and_missing_inputs_are_refused_together(tmp_path):
     [
         ("scenario.toml", lambda old: old.replace(b"4200", b"4300"), "bias_kw_per_hz: has changed"),
         ("checkpoint-3.npz", lambda old: old[:-40], "checkpoint-3.npz: is missing or damaged"),
-        (
-            "run.json",
-            lambda old: old.replace(b'fleet": "', b'fleet": "0.0.'),
-            "begun by Hertzfleet",
-        ),
+        ("scenario.toml", lambda old: b"seed = 5\n" + old, "seed: has changed"),
     ],
 )
 def test_a_changed_run_folder_is_refused(tmp_path, file, change, message):

@@ -15,7 +15,8 @@ FOLDER = Path(__file__).parent
 def read_built_in(name: str, folder: Path = FOLDER) -> Draft:
     files = [folder / f"{name}_{part}" for part in ("buses.csv", "lines.csv", "notes.json")]
     notes = json.loads(files[2].read_text(encoding="utf-8"))
-    return Draft(name, "built-in", _read(files[0], Bus), _read(files[1], Branch), notes, files)
+    # These files are no inputs of a run, which would tie it to where the package is installed.
+    return Draft(name, "built-in", _read(files[0], Bus), _read(files[1], Branch), notes)
 
 
 def write_built_in(draft: Draft, folder: Path = FOLDER) -> None:
