@@ -12,9 +12,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lapack
 
 from hertzfleet.arrays import Floats
+from hertzfleet.operator.tail_steps import System, eliminate_samples, newton_step, reduced_system
 
 MOST_STEPS = 60
 STEP_BACK = 0.995  # from the boundary
@@ -81,23 +82,45 @@ class TailProgram:
     def solve(self, tolerance: float) -> TailSolution:
         """Mehrotra's predictor and corrector, until the duality gap is within `tolerance`."""
         slacks, duals = self._slacks, self._duals
+        slack_step, dual_step = np.empty((2, len(slacks)))
+        presumed_step = np.empty_like(self._presumed)
+        system = reduced_system(*self._samples.shape, self._embedding)
         for _ in range(MOST_STEPS):
             gap = slacks @ duals
-            if gap <= tolerance or not self._factorise():
+            if gap <= tolerance or not self._factorise(system):
                 break
-            slack_step, dual_step, _ = self._direction(-duals)
-            length = min(self._reach(slack_step, dual_step), 1.0)
+            reach = newton_step(system, slacks, duals, -duals, slack_step, dual_step, presumed_step)
+            length = min(reach, 1.0)
             predicted = (1 - length) * gap + length**2 * (slack_step @ dual_step)
             target = max((predicted / gap) ** 3 * gap, tolerance / 2) / len(slacks)
             pull = (target - slack_step * dual_step) / slacks - duals
-            slack_step, dual_step, presumed_step = self._direction(pull)
-            length = min(STEP_BACK * self._reach(slack_step, dual_step), 1.0)
-            if not np.isfinite(length):
+            reach = newton_step(system, slacks, duals, pull, slack_step, dual_step, presumed_step)
+            if not np.isfinite(presumed_step.sum()):
                 break
+            length = min(STEP_BACK * reach, 1.0)
             slacks += length * slack_step
             duals += length * dual_step
             self._presumed += length * presumed_step
         return TailSolution(self._presumed, *self._subgradient())
+
+    def _factorise(self, system: System) -> bool:
+        """Reduce the Newton system to the rows' multipliers. False if rounding has taken over."""
+        np.divide(self._duals, self._slacks, out=system.ratios)
+        diagonal = np.zeros(len(self._presumed))
+        eliminate_samples(system, self._slacks, self._duals, diagonal)
+        curvature = (system.centred.T * system.weight) @ system.centred + np.diag(diagonal)
+        root, failed = lapack.dpotrf(curvature, lower=True)
+        if failed:
+            return False
+        # As a product with its own transpose it is exactly symmetric, which parallel rows need.
+        root = lapack.dtrtri(root, lower=True)[0]
+        np.matmul(root.T, root, out=system.flexibility)
+        rows = self._embedding @ root.T
+        matrix = self._hessian + rows @ rows.T
+        low, high = system.ratios[self._spans[4]], system.ratios[self._spans[5]]
+        np.fill_diagonal(matrix, (1 + 1e-14) * matrix.diagonal() + low + high)
+        system.factor[:], failed = lapack.dpotrf(matrix, lower=True)
+        return not failed
 
     def _subgradient(self) -> tuple[Floats, float]:
         """From the duals, with their rounding errors removed so that the bound is valid."""
@@ -106,57 +129,3 @@ class TailProgram:
         shares = np.minimum(dual.beyond / max(dual.beyond.sum(), 1), self._largest_share)
         signed = shares[:, None] * sides
         return signed.sum(axis=0), float(np.vdot(signed, self._samples))
-
-    def _reach(self, slack_step: Floats, dual_step: Floats) -> float:
-        """How far along a direction everything stays positive."""
-        fastest = np.minimum((slack_step / self._slacks).min(), (dual_step / self._duals).min())
-        return float(1 / np.maximum(-fastest, 1e-12))
-
-    def _factorise(self) -> bool:
-        """Reduce the Newton system to the rows' multipliers. False if rounding has taken over."""
-        self._ratios = self._duals / self._slacks
-        ratio, dual = self._parts(self._ratios), self._parts(self._duals)
-        # Rounding pulls the two prices of w apart, and the next step closes the difference.
-        self._price_error = (dual.above - dual.below).sum(axis=0)
-        self._price_error -= self._parts(self._slacks).low @ self._embedding
-        self._give = 1 / (ratio.above + ratio.below)
-        self._side = (ratio.above - ratio.below) * self._give
-        self._weight = 1 / (1 / ratio.beyond + 1 / ratio.within + self._give.sum(axis=1))
-        self._centred = self._side - self._weight @ self._side / self._weight.sum()
-        curvature = (self._centred.T * self._weight) @ self._centred
-        curvature += np.diag(4 * np.einsum("jk,jk->k", ratio.above * self._give, ratio.below))
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(curvature))
-            self._flexibility = root.T @ root  # exactly symmetric, which parallel rows need
-            system = self._hessian + self._embedding @ self._flexibility @ self._embedding.T
-            system += np.diag(ratio.low + ratio.high + 1e-14 * system.diagonal())
-            self._factor = cho_factor(system, check_finite=False)
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
-    def _direction(self, pulls: Floats) -> tuple[Floats, Floats, Floats]:
-        """The steps with dual step = pull − ratio · slack step that keep every equality."""
-        pull, ratio = self._parts(pulls), self._parts(self._ratios)
-        give, side, weight = self._give, self._side, self._weight
-        both = pull.above + pull.below
-        push = pull.beyond / ratio.beyond - pull.within / ratio.within
-        push += np.einsum("jk,jk->j", give, both)
-        drift = (pull.above - pull.below - side * both).sum(axis=0) + weight * push @ self._centred
-        drift += self._price_error
-        right = pull.low - pull.high + self._embedding @ (self._flexibility @ drift)
-        multiplier_step = cho_solve(self._factor, right, check_finite=False)
-        presumed_step = self._flexibility @ (self._embedding.T @ multiplier_step - drift)
-
-        moved = side @ presumed_step + push
-        threshold_step = weight @ moved / weight.sum()
-        share_step = weight * (moved - threshold_step)
-        distance_step = side * presumed_step + (both - share_step[:, None]) * give
-        slack_steps = np.empty_like(pulls)
-        step = self._parts(slack_steps)
-        np.subtract(distance_step, presumed_step, out=step.above)
-        np.add(distance_step, presumed_step, out=step.below)
-        step.within[:] = (pull.within + share_step) / ratio.within
-        step.beyond[:] = (pull.beyond - share_step) / ratio.beyond
-        step.low[:], step.high[:] = multiplier_step, -multiplier_step
-        return slack_steps, pulls - self._ratios * slack_steps, presumed_step
