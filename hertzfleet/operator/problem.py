@@ -56,6 +56,7 @@ class SlotProblem:
         self.room_kw = self._cost_room_kw()
         self.weight_per_kwh = cost.weight_per_kwh
         self.limit_ids: Ints = np.empty(0, np.int64)
+        self._known_limits: set[int] = set()
         # Like limits, a tail's samples join when they first matter. Fewer give valid lower bounds.
         self.tail_samples = (
             cost.tail.worst_samples(cost.presumed_kw) if cost.tail else self.slot[:0]
@@ -99,10 +100,11 @@ class SlotProblem:
 
     def add_limits(self, ids: Ints, slots: Ints) -> bool:
         """Append the limits that are not rows yet, and say whether there were any."""
-        known = self.limit_ids * self.horizon + self.limit_slots
-        is_new = ~np.isin(ids * self.horizon + slots, known)
-        if not is_new.any():
+        keys = (ids * self.horizon + slots).tolist()
+        is_new = [key not in self._known_limits for key in keys]
+        if not any(is_new):
             return False
+        self._known_limits.update(keys)
         ids, slots = ids[is_new], slots[is_new]
         coefficients, room_kw = self.limits.rows(ids, slots)
         self.limit_ids = np.concatenate([self.limit_ids, ids])
