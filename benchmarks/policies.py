@@ -157,7 +157,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a smoke test, on half a day")
     parser.add_argument("--only", choices=["records", "time"], help="print one of the two tables")
-    parser.add_argument("--periods", type=int, default=1, help="14-day periods a record, up to 3")
+    parser.add_argument("--periods", type=int, default=1, help="periods for each record, up to 3")
+    parser.add_argument("--days", type=int, default=14, help="the length of each period")
     parser.add_argument(
         "--policies", nargs="+", default=["chance", "cvar", "reserve"], choices=POLICIES
     )
@@ -169,7 +170,8 @@ def main() -> None:
     )
     given = parser.parse_args()
     if given.only != "time" and given.data.is_dir():
-        out_of_sample(given.data, given.periods, 48 if given.quick else 14 * 96, given.policies)
+        slots = 48 if given.quick else 96 * given.days
+        out_of_sample(given.data, given.periods, slots, given.policies)
     elif given.only != "time":
         print(f"The measured records are not in {given.data}. Give --data.")
     if given.only != "records":

@@ -94,7 +94,7 @@ class Search:
     def _persistence(self) -> float:
         """Multiplies the budgets. Rounding loses less on a larger day, so it needs fewer solves."""
         is_lost = not np.isfinite(self.best.cost)
-        return self.effort * (_CELLS / max(self._modes, _CELLS)) ** 0.5 * (4 if is_lost else 1)
+        return self.effort * (_CELLS / max(self._modes, _CELLS)) ** (2 / 3) * (4 if is_lost else 1)
 
     def consider(self, charging: np.ndarray, workers: Workers) -> float:
         """Offer modes to every case that allows them, and return their cost."""
