@@ -16,7 +16,7 @@ run: install
 	$(BIN)/hertzfleet run ieee37
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # Needs Docker with Compose, and root for debootstrap unless BASE_IMAGE names a Python image.
 test-cluster: install

@@ -62,3 +62,13 @@ def test_a_measured_day_on_ray_converges_and_equals_the_inline_run(simulate, sha
     assert len({place["pid"] for place in run.info["actors"].values()}) == 4
     assert run.table("dispatch").equals(simulate(scenario).table("dispatch"))
     assert hertzfleet.open_run(run.folder).summary == run.summary
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("policy", ["perfect", "cvar"])
+def test_nothing_moves_when_the_residual_costs_nothing(simulate, method, policy):
+    free = {"operator.deviation_cost_per_hz_h": 0, "operator.excess_cost_per_hz_h": 0}
+    chosen = {"operator.method": method, "operator.policy": policy, "time.slots": 2}
+    run = simulate("ieee37", free | chosen | {"network": None, "load": None})
+    assert run.summary["converged"]
+    assert run.table("dispatch").power_kw.abs().max() < 1e-3

@@ -45,8 +45,8 @@ def assert_within_limits(run, case):
 @pytest.mark.parametrize("congested", [False, True])
 def test_newton_is_optimal_and_safe_in_few_rounds(simulate, tmp_path, congested):
     rounds = []
-    for seed in range(8):
-        case = random_case(tmp_path / str(seed), seed, congested=congested)
+    for seed, devices in enumerate([1, 3, 3, 5, 10, 30]):
+        case = random_case(tmp_path / str(seed), seed, congested=congested, devices=devices)
         run = simulate(case.scenario)
         optimum = optimal_cost(case)
         assert_bounds_enclose(first_slot(run), optimum, 1e-4)
@@ -59,9 +59,9 @@ def test_newton_is_optimal_and_safe_in_few_rounds(simulate, tmp_path, congested)
 
 
 @pytest.mark.parametrize("congested", [False, True])
-@pytest.mark.parametrize("seed", [20, 21, 22])
-def test_subgradient_comes_within_one_percent(simulate, tmp_path, seed, congested):
-    case = random_case(tmp_path, seed, congested=congested, slots=8)
+@pytest.mark.parametrize(("seed", "devices"), [(20, 12), (21, 3)])
+def test_subgradient_comes_within_one_percent(simulate, tmp_path, seed, devices, congested):
+    case = random_case(tmp_path, seed, congested=congested, devices=devices, slots=8)
     run = simulate(case.scenario, {"operator.method": "subgradient", "operator.gap": 0.01})
     assert_bounds_enclose(first_slot(run), optimal_cost(case), 0.01)
     assert_within_limits(run, case)
