@@ -46,7 +46,7 @@ def row(folder: Path, cases: list, method: str, gap: float, policy: str, optima:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two cases, as a smoke test")
-    seeds = range(FIRST_SEED, FIRST_SEED + (2 if parser.parse_args().quick else 20))
+    seeds = range(FIRST_SEED, FIRST_SEED + (2 if parser.parse_args().quick else 15))
     print(
         "| Feeder | Method | Policy | All slots: median / most | First slots: median / most "
         "| Over 25 | Not converged | Worst error |\n|---|---|---|--:|--:|--:|--:|--:|"

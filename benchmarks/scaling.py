@@ -6,7 +6,8 @@ deviation to answer, and so a price. The part `case` shows both.
 
 A time on Ray is the median of three whole first slots: messages, AC check and storage included,
 the start of the actors left out. A central time is CVXPY's building and solving of that slot, at
-a tolerance of 1e-4. OSQP is stopped once it has taken as long as Clarabel, and has then lost.
+a tolerance of 1e-4. Clarabel is stopped after 90 s of solving, and OSQP once it has taken as
+long as Clarabel. A ratio against a solve that was stopped is a lower bound.
 """
 
 import argparse
@@ -32,7 +33,7 @@ from hertzfleet.sims.scaling import time_steps
 from hertzfleet.sims.study import prepare
 
 HORIZON, GAP = 24, 1e-4
-LONGEST_SOLVE_S = 1800.0
+LONGEST_SOLVE_S = 90.0
 PARTS_HEADER = "Seconds | Rounds | Agents | Operator | Messages | Storage | Driver"
 
 

@@ -84,7 +84,7 @@ class TailProgram:
         slacks, duals = self._slacks, self._duals
         slack_step, dual_step = np.empty((2, len(slacks)))
         presumed_step = np.empty_like(self._presumed)
-        system = reduced_system(*self._samples.shape, self._embedding)
+        system = reduced_system(len(self._samples), self._embedding)
         for _ in range(MOST_STEPS):
             gap = slacks @ duals
             if gap <= tolerance or not self._factorise(system):

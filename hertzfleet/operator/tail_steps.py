@@ -28,8 +28,8 @@ class System(NamedTuple):
     factor: Floats  # (rows, rows): the lower Cholesky factor of what is left
 
 
-def reduced_system(count: int, slots: int, embedding: Floats) -> System:
-    rows = len(embedding)
+def reduced_system(count: int, embedding: Floats) -> System:
+    rows, slots = embedding.shape
     give, side, centred = np.empty((3, count, slots))
     return System(
         embedding,

@@ -57,9 +57,9 @@ def _key_path(keys: Any, details: ErrorDetails) -> KeyPath:
     """The error's location, without the names that pydantic adds for members of a union."""
     path: list[str | int] = []
     for part in details["loc"]:
-        if (isinstance(keys, dict) and part in keys) or (
-            isinstance(keys, list) and isinstance(part, int)
-        ):
+        is_key = isinstance(keys, dict) and part in keys
+        is_index = isinstance(keys, list) and isinstance(part, int)
+        if is_key or is_index:
             keys = keys[part]
         elif details["type"] != "missing":
             break
