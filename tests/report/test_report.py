@@ -227,7 +227,7 @@ def test_bad_arguments_get_one_message_each(command, congested, copied):
 
 def test_names_stay_text_in_figures_and_csv(command, hostile, monkeypatch):
     for section in ("Frequency", "Convergence"):  # they have no names, and take time to draw
-        monkeypatch.delitem(single.SHARED_SECTIONS, section)
+        monkeypatch.setitem(single.SHARED_SECTIONS, section, lambda run: [])
     run, (script, template, formula, bus) = hostile
     code, out, _ = command("report", run.folder, "--figures", "svg", "--out", "paper.html")
     assert code == 0
