@@ -33,7 +33,12 @@ services:
     command: node head --host head --port 6379 --cpus 0
     healthcheck:
       <<: *health
-      test: [CMD, bash, -c, "</dev/tcp/head/6379"]
+      # The port opens before the head can take workers. Its raylet's socket comes after that.
+      test:
+        - CMD
+        - bash
+        - -c
+        - </dev/tcp/head/6379 && compgen -G '/tmp/hertzfleet-*/session_latest/sockets/raylet'
 
   worker:
     <<: *node
