@@ -18,8 +18,8 @@ from hertzfleet.sims.market.planning import open_stage
 from hertzfleet.sims.study import prepare
 
 GAP = 0.01
-# (hours, scenarios), up to the paper's size. The KKT form is dropped once it runs out of time.
-SIZES = [(6, 2), (12, 3), (24, 3), (24, 5), (24, 10), (24, 20)]
+# (hours, scenarios); the paper has (24, 20). The KKT form is dropped once it runs out of time.
+SIZES = [(6, 2), (12, 3), (24, 5), (24, 10), (24, 20), (24, 30), (24, 40), (24, 50), (24, 60)]
 # The load alone fills these lines, so the three rivals behind them cannot absorb at all.
 FEEDERS = {"No limit binds": {}, "Congested": {"702-713": 500, "711-741": 40}}
 
