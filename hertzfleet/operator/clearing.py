@@ -15,13 +15,13 @@ from hertzfleet.network.feeder import Feeder
 from hertzfleet.network.grid import Grid
 from hertzfleet.network.settings import NetworkSettings
 from hertzfleet.operator.auction import Auction
-from hertzfleet.operator.box_qp import solve_box_qp
 from hertzfleet.operator.guard import FeederCheck, Guard
 from hertzfleet.operator.model import Forecast, first_model
 from hertzfleet.operator.newton import Newton
 from hertzfleet.operator.policies import Policy, Situation
 from hertzfleet.operator.problem import Quote, SlotProblem
 from hertzfleet.operator.rounds import Round
+from hertzfleet.operator.step import load_solvers
 from hertzfleet.operator.subgradient import Subgradient
 
 # A plan this near its optimum is a good enough point to re-linearise about.
@@ -76,7 +76,7 @@ class Operator:
     def warm_up(self) -> None:
         """Load what the first slot would otherwise wait for."""
         import_module("scipy.optimize")
-        solve_box_qp(np.eye(1), np.ones(1), np.ones(1), np.zeros(1))
+        load_solvers()
         if self._network.feeder:
             self._grid.solve_ac(1.0, np.zeros(len(self._network.node_buses)))
 

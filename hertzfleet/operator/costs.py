@@ -3,6 +3,7 @@
 Costs here are rates. Multiplying by the slot length gives money.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,7 +34,8 @@ class Tail:
     def risk_kw(self, presumed_kw: Floats) -> tuple[float, float]:
         """The VaR, B(13), and the CVaR, B(15), of the profile's summed error."""
         errors_kw = np.abs(presumed_kw - self.samples_kw).sum(axis=1)
-        var_kw = float(np.quantile(errors_kw, self.level, method="inverted_cdf"))
+        rank = max(math.ceil(round(self.level * len(errors_kw), 9)) - 1, 0)
+        var_kw = float(np.partition(errors_kw, rank)[rank])
         return var_kw, var_kw + float(np.maximum(errors_kw - var_kw, 0).mean()) / (1 - self.level)
 
     def rate_per_h(self, presumed_kw: Floats) -> float:

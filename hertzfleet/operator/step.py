@@ -1,8 +1,9 @@
 """The operator's subproblem: the best multipliers, given a linear model of the devices."""
 
 import numpy as np
+from numba import njit
 
-from hertzfleet.arrays import Floats
+from hertzfleet.arrays import Floats, Ints
 from hertzfleet.operator.box_qp import solve_box_qp
 from hertzfleet.operator.costs import Tail
 from hertzfleet.operator.model import ResponseModel, Walls
@@ -10,6 +11,12 @@ from hertzfleet.operator.problem import Quote, SlotProblem
 
 MOST_LIMIT_PASSES = 12
 TAIL_PRECISION = 3e-6  # of one slot's typical cost
+
+
+def load_solvers() -> None:
+    """Compile what every slot needs, or load it from the cache."""
+    hessian = _row_slopes(np.eye(1), np.zeros(1, np.int64), np.ones((1, 1, 1)))
+    solve_box_qp(hessian, np.ones(1), np.ones(1), np.zeros(1))
 
 
 def best_quote(problem: SlotProblem, model: ResponseModel, near: Quote | None) -> Quote:
@@ -25,7 +32,7 @@ def best_quote(problem: SlotProblem, model: ResponseModel, near: Quote | None) -
 
 def _best_on_known_rows(problem: SlotProblem, model: ResponseModel, start: Floats) -> Quote:
     """min ½ uᵀ A M Aᵀ u + uᵀ (room − A z(0)) over 0 ≤ u ≤ weight."""
-    hessian = _row_slopes(problem, model.slope)
+    hessian = _row_slopes(np.ascontiguousarray(problem.coefficients), problem.slot, model.slope)
     gradient = -problem.row_excess_kw(model.linear_kw(np.zeros_like(model.price_per_kwh)))
     if problem.cost.tail is not None:
         return _best_with_tail(problem, problem.cost.tail, hessian, gradient)
@@ -90,11 +97,16 @@ def _best_with_tail(problem: SlotProblem, tail: Tail, hessian: Floats, gradient:
     return problem.quote(multipliers, float(bound) * unit_price * unit_kw)
 
 
-def _row_slopes(problem: SlotProblem, slope: Floats) -> Floats:
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _row_slopes(coefficients: Floats, slot: Ints, slope: Floats) -> Floats:
     """A M Aᵀ: how each row's value moves with each row's multiplier."""
-    by_node = problem.coefficients.T
-    result = np.empty((len(problem.slot),) * 2)
-    for slot in np.unique(problem.slot):
-        rows = problem.slot == slot
-        result[rows] = problem.coefficients[rows] @ (slope[:, slot, problem.slot] * by_node)
+    rows, nodes = coefficients.shape
+    by_slots = np.ascontiguousarray(slope.transpose(1, 2, 0))
+    result = np.empty((rows, rows))
+    for row in range(rows):
+        for other in range(row + 1):
+            slopes, total = by_slots[slot[row], slot[other]], 0.0
+            for node in range(nodes):
+                total += coefficients[row, node] * slopes[node] * coefficients[other, node]
+            result[row, other] = result[other, row] = total
     return result

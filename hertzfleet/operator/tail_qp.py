@@ -12,13 +12,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from hertzfleet.arrays import Floats
-from hertzfleet.operator.tail_steps import System, eliminate_samples, newton_step, reduced_system
-
-MOST_STEPS = 60
-STEP_BACK = 0.995  # from the boundary
+from hertzfleet.operator.tail_steps import follow_path, reduced_system
 
 
 class TailSolution(NamedTuple):
@@ -80,47 +76,10 @@ class TailProgram:
         return Parts(above.reshape(shape), below.reshape(shape), *others)
 
     def solve(self, tolerance: float) -> TailSolution:
-        """Mehrotra's predictor and corrector, until the duality gap is within `tolerance`."""
-        slacks, duals = self._slacks, self._duals
-        slack_step, dual_step = np.empty((2, len(slacks)))
-        presumed_step = np.empty_like(self._presumed)
-        system = reduced_system(len(self._samples), self._embedding)
-        for _ in range(MOST_STEPS):
-            gap = slacks @ duals
-            if gap <= tolerance or not self._factorise(system):
-                break
-            reach = newton_step(system, slacks, duals, -duals, slack_step, dual_step, presumed_step)
-            length = min(reach, 1.0)
-            predicted = (1 - length) * gap + length**2 * (slack_step @ dual_step)
-            target = max((predicted / gap) ** 3 * gap, tolerance / 2) / len(slacks)
-            pull = (target - slack_step * dual_step) / slacks - duals
-            reach = newton_step(system, slacks, duals, pull, slack_step, dual_step, presumed_step)
-            if not np.isfinite(presumed_step.sum()):
-                break
-            length = min(STEP_BACK * reach, 1.0)
-            slacks += length * slack_step
-            duals += length * dual_step
-            self._presumed += length * presumed_step
+        """Until the duality gap is within `tolerance`."""
+        system = reduced_system(len(self._samples), self._hessian, self._embedding)
+        follow_path(system, self._slacks, self._duals, self._presumed, tolerance)
         return TailSolution(self._presumed, *self._subgradient())
-
-    def _factorise(self, system: System) -> bool:
-        """Reduce the Newton system to the rows' multipliers. False if rounding has taken over."""
-        np.divide(self._duals, self._slacks, out=system.ratios)
-        diagonal = np.zeros(len(self._presumed))
-        eliminate_samples(system, self._slacks, self._duals, diagonal)
-        curvature = (system.centred.T * system.weight) @ system.centred + np.diag(diagonal)
-        root, failed = lapack.dpotrf(curvature, lower=True)
-        if failed:
-            return False
-        # As a product with its own transpose it is exactly symmetric, which parallel rows need.
-        root = lapack.dtrtri(root, lower=True)[0]
-        np.matmul(root.T, root, out=system.flexibility)
-        rows = self._embedding @ root.T
-        matrix = self._hessian + rows @ rows.T
-        low, high = system.ratios[self._spans[4]], system.ratios[self._spans[5]]
-        np.fill_diagonal(matrix, (1 + 1e-14) * matrix.diagonal() + low + high)
-        system.factor[:], failed = lapack.dpotrf(matrix, lower=True)
-        return not failed
 
     def _subgradient(self) -> tuple[Floats, float]:
         """From the duals, with their rounding errors removed so that the bound is valid."""

@@ -11,12 +11,16 @@ from numba import njit
 
 from hertzfleet.arrays import Floats
 
+MOST_STEPS = 60
+STEP_BACK = 0.995  # from the boundary
+
 compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class System(NamedTuple):
     """The Newton system, with each sample's own variables eliminated."""
 
+    hessian: Floats  # H, (rows, rows)
     embedding: Floats  # E, (rows, slots)
     ratios: Floats
     give: Floats  # (samples, slots): how far l moves when pushed
@@ -28,10 +32,11 @@ class System(NamedTuple):
     factor: Floats  # (rows, rows): the lower Cholesky factor of what is left
 
 
-def reduced_system(count: int, embedding: Floats) -> System:
+def reduced_system(count: int, hessian: Floats, embedding: Floats) -> System:
     rows, slots = embedding.shape
     give, side, centred = np.empty((3, count, slots))
     return System(
+        hessian,
         embedding,
         np.empty(2 * (count * slots + count + rows)),
         give,
@@ -45,11 +50,86 @@ def reduced_system(count: int, embedding: Floats) -> System:
 
 
 @compiled
-def eliminate_samples(system: System, slacks: Floats, duals: Floats, diagonal: Floats) -> None:
-    """Fill in what follows from `ratios`, and add up the diagonal of the CVaR's curvature."""
+def follow_path(
+    system: System, slacks: Floats, duals: Floats, presumed: Floats, tolerance: float
+) -> None:
+    """Mehrotra's predictor and corrector, in place, until the duality gap is within `tolerance`."""
+    size = len(slacks)
+    pulls, slack_step, dual_step = np.empty(size), np.empty(size), np.empty(size)
+    presumed_step = np.empty(len(presumed))
+    for _ in range(MOST_STEPS):
+        gap = _dot(slacks, duals)
+        if gap <= tolerance or not _factorise(system, slacks, duals):
+            return
+        for at in range(size):
+            pulls[at] = -duals[at]
+        reach = _newton_step(system, slacks, duals, pulls, slack_step, dual_step, presumed_step)
+        length = min(reach, 1.0)
+        predicted = (1 - length) * gap + length**2 * _dot(slack_step, dual_step)
+        target = max((predicted / gap) ** 3 * gap, tolerance / 2) / size
+        for at in range(size):
+            pulls[at] += (target - slack_step[at] * dual_step[at]) / slacks[at]
+        reach = _newton_step(system, slacks, duals, pulls, slack_step, dual_step, presumed_step)
+        if not np.isfinite(_dot(presumed_step, presumed_step)):
+            return
+        length = min(STEP_BACK * reach, 1.0)
+        _add(slacks, length, slack_step)
+        _add(duals, length, dual_step)
+        _add(presumed, length, presumed_step)
+
+
+@compiled
+def _factorise(system: System, slacks: Floats, duals: Floats) -> bool:
+    """Reduce the Newton system to the rows' multipliers. False if rounding has taken over."""
+    rows, slots = system.embedding.shape
+    for at in range(len(slacks)):
+        system.ratios[at] = duals[at] / slacks[at]
+    curvature, root = np.zeros((slots, slots)), np.zeros((slots, slots))
+    _eliminate_samples(system, slacks, duals, curvature)
+    if not _cholesky(curvature):
+        return False
+    for slot in range(slots):
+        root[slot, slot] = 1.0
+        for inner in range(slot):
+            _add(root[slot], -curvature[slot, inner], root[inner])
+        for column in range(slot + 1):
+            root[slot, column] /= curvature[slot, slot]
+    # As a product with its own transpose it is exactly symmetric, which parallel rows need.
+    np.dot(root.T, root, system.flexibility)
+    embedded = np.dot(system.embedding, root.T)
+    np.dot(embedded, embedded.T, system.factor)
+    low = len(slacks) - 2 * rows
+    for row in range(rows):
+        _add(system.factor[row], 1.0, system.hessian[row])
+        system.factor[row, row] *= 1 + 1e-14
+        system.factor[row, row] += system.ratios[low + row] + system.ratios[low + rows + row]
+    return _cholesky(system.factor)
+
+
+@compiled
+def _cholesky(matrix: Floats) -> bool:
+    """Overwrite the lower triangle with its factor. False if the matrix is not definite."""
+    for column in range(len(matrix)):
+        known = matrix[column, :column]
+        pivot = matrix[column, column] - _dot(known, known)
+        if not pivot > 0:
+            return False
+        matrix[column, column] = np.sqrt(pivot)
+        scale = 1 / matrix[column, column]
+        for row in range(column + 1, len(matrix)):
+            rest = matrix[row, column]
+            for inner in range(column):
+                rest -= matrix[row, inner] * matrix[column, inner]
+            matrix[row, column] = rest * scale
+    return True
+
+
+@compiled
+def _eliminate_samples(system: System, slacks: Floats, duals: Floats, curvature: Floats) -> None:
+    """Fill in what follows from `ratios`, and the CVaR's curvature."""
     count, slots = system.give.shape
     size, ratios = count * slots, system.ratios
-    mean_side = np.zeros(slots)
+    mean_side, diagonal = np.zeros(slots), np.zeros(slots)
     for slot in range(slots):
         system.price_error[slot] = 0.0
         for row in range(len(system.embedding)):
@@ -70,15 +150,19 @@ def eliminate_samples(system: System, slacks: Floats, duals: Floats, diagonal: F
         total_weight += system.weight[sample]
         for slot in range(slots):
             mean_side[slot] += system.weight[sample] * system.side[sample, slot]
+    weighted = np.empty((count, slots))
     for sample in range(count):
         for slot in range(slots):
-            system.centred[sample, slot] = (
-                system.side[sample, slot] - mean_side[slot] / total_weight
-            )
+            centred = system.side[sample, slot] - mean_side[slot] / total_weight
+            system.centred[sample, slot] = centred
+            weighted[sample, slot] = system.weight[sample] * centred
+    np.dot(weighted.T, system.centred, curvature)
+    for slot in range(slots):
+        curvature[slot, slot] += diagonal[slot]
 
 
 @compiled
-def newton_step(
+def _newton_step(
     system: System,
     slacks: Floats,
     duals: Floats,
@@ -91,9 +175,10 @@ def newton_step(
     push, drift = _gather_pulls(system, pulls)
     _step_rows(system, pulls, drift, slack_step, presumed_step)
     _step_samples(system, pulls, push, presumed_step, slack_step)
-    fastest = 1e-12
+    ratios, fastest = system.ratios, 1e-12
     for at in range(len(slacks)):
-        dual_step[at] = pulls[at] - system.ratios[at] * slack_step[at]
+        dual_step[at] = pulls[at] - ratios[at] * slack_step[at]
+    for at in range(len(slacks)):
         if -slack_step[at] > fastest * slacks[at]:
             fastest = -slack_step[at] / slacks[at]
         if -dual_step[at] > fastest * duals[at]:
@@ -110,12 +195,12 @@ def _gather_pulls(system: System, pulls: Floats) -> tuple[Floats, Floats]:
     for sample in range(count):
         beyond, within = 2 * size + sample, 2 * size + count + sample
         pushed = pulls[beyond] / ratios[beyond] - pulls[within] / ratios[within]
+        above, below = pulls[sample * slots :], pulls[size + sample * slots :]
         for slot in range(slots):
-            above, below = pulls[sample * slots + slot], pulls[size + sample * slots + slot]
-            pushed += system.give[sample, slot] * (above + below)
-            drift[slot] += above - below - system.side[sample, slot] * (above + below)
-        for slot in range(slots):
-            drift[slot] += system.weight[sample] * pushed * system.centred[sample, slot]
+            both = above[slot] + below[slot]
+            pushed += system.give[sample, slot] * both
+            drift[slot] += above[slot] - below[slot] - system.side[sample, slot] * both
+        _add(drift, system.weight[sample] * pushed, system.centred[sample])
         push[sample] = pushed
     return push, drift
 
@@ -158,12 +243,13 @@ def _step_samples(
         total_weight += system.weight[sample]
     for sample in range(count):
         share_step = system.weight[sample] * (moved[sample] - weighted / total_weight)
+        above, below = pulls[sample * slots :], pulls[size + sample * slots :]
+        above_step, below_step = slack_step[sample * slots :], slack_step[size + sample * slots :]
         for slot in range(slots):
-            at = sample * slots + slot
             distance_step = system.side[sample, slot] * presumed_step[slot]
-            distance_step += (pulls[at] + pulls[size + at] - share_step) * system.give[sample, slot]
-            slack_step[at] = distance_step - presumed_step[slot]
-            slack_step[size + at] = distance_step + presumed_step[slot]
+            distance_step += (above[slot] + below[slot] - share_step) * system.give[sample, slot]
+            above_step[slot] = distance_step - presumed_step[slot]
+            below_step[slot] = distance_step + presumed_step[slot]
         beyond, within = 2 * size + sample, 2 * size + count + sample
         slack_step[beyond] = (pulls[beyond] - share_step) / system.ratios[beyond]
         slack_step[within] = (pulls[within] + share_step) / system.ratios[within]
@@ -176,3 +262,17 @@ def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
         for column in range(len(vector)):
             total += matrix[row, column] * vector[column]
         product[row] = total
+
+
+@compiled
+def _dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for at in range(len(first)):
+        total += first[at] * second[at]
+    return total
+
+
+@compiled
+def _add(target: Floats, factor: float, vector: Floats) -> None:
+    for at in range(len(target)):
+        target[at] += factor * vector[at]
