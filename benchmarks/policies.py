@@ -20,6 +20,7 @@ from hertzfleet.settings import TimeSettings
 BIAS_KW_PER_HZ = 3483.0
 SLOT_H = 0.25
 KAPPA = 1000.0
+TURNS = 3
 # The whole fleet, in standard deviations of the slots' deviation before the run.
 ENERGY_SLOTS, POWER = 4, 3
 # Five unequal devices: their shares of the energy and of the power, and their efficiency each way.
@@ -124,7 +125,7 @@ def out_of_sample(data: Path, periods: int, slots: int, policies: list[str]) -> 
                     print(f"| {record.name} | {day} {row}", flush=True)
 
 
-def slot_seconds(policy: str, devices: int, slots: int) -> float:
+def slot_seconds(policy: str, devices: int, slots: int, backend: str) -> float:
     """The median over slots that have the whole horizon ahead, after the first."""
     scenario = {
         "time": {"start": "2025-03-10T16:00:00Z", "slots": slots + 24},
@@ -139,18 +140,21 @@ def slot_seconds(policy: str, devices: int, slots: int) -> float:
         },
     }
     with tempfile.TemporaryDirectory() as scratch:
-        run = hertzfleet.run(scenario, out=scratch, backend="inline", verbosity=0)
+        run = hertzfleet.run(scenario, out=scratch, backend=backend, verbosity=0, report=False)
         return statistics.median(run.table("slots").seconds[1 : slots + 1])
 
 
-def slot_times(devices: int, slots: int, policies: list[str]) -> None:
-    seconds = {
-        name: slot_seconds(name, devices, slots)
-        for name in {"chance": 0, **dict.fromkeys(policies)}
-    }
-    print(f"| Policy | Slot at {devices:,} devices, ms | Over `chance` |\n|---|---|---|")
-    for name, own in seconds.items():
-        print(f"| `{name}` | {1e3 * own:.1f} | {own / seconds['chance']:.2f} |")
+def slot_times(devices: int, slots: int, policies: list[str], backends: list[str]) -> None:
+    """The policies take turns, and the median turn counts, so that a slow minute favours none."""
+    names = list(dict.fromkeys(["chance", *policies]))
+    print(f"| Backend | Policy | Slot at {devices:,} devices, ms | Over `chance` |\n{'|---' * 4}|")
+    for backend in backends:
+        turns = [
+            [slot_seconds(name, devices, slots, backend) for name in names] for _ in range(TURNS)
+        ]
+        seconds = np.median(turns, axis=0)
+        for name, own in zip(names, seconds, strict=True):
+            print(f"| {backend} | `{name}` | {1e3 * own:.1f} | {own / seconds[0]:.2f} |")
 
 
 def main() -> None:
@@ -176,7 +180,10 @@ def main() -> None:
         print(f"The measured records are not in {given.data}. Give --data.")
     if given.only != "records":
         print()
-        slot_times(*((50, 4) if given.quick else (1000, 48)), given.policies)
+        if given.quick:
+            slot_times(50, 4, given.policies, ["inline"])
+        else:
+            slot_times(1000, 48, given.policies, ["inline", "ray"])
 
 
 if __name__ == "__main__":

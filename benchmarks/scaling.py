@@ -4,10 +4,10 @@ The case is the IEEE 37-bus feeder with three tightened lines, a synthetic fleet
 a horizon of 24 slots and a gap of 1e-4. Under the policy `perfect`, every later slot has a
 deviation to answer, and so a price. The part `case` shows both.
 
-A time on Ray is the median of three whole first slots: messages, AC check and storage included,
-the start of the actors left out. A central time is CVXPY's building and solving of that slot, at
-a tolerance of 1e-4. Clarabel is stopped after 90 s of solving, and OSQP once it has taken as
-long as Clarabel. A ratio against a solve that was stopped is a lower bound.
+A time on Ray is the median of three whole first slots, or of seven for `two-actors`: messages, AC
+check and storage included, the start of the actors left out. A central time is CVXPY's building
+and solving of that slot, at a tolerance of 1e-4. Clarabel is stopped after 90 s of solving, and
+OSQP once it has taken as long as Clarabel. A ratio against a stopped solve is a lower bound.
 """
 
 import argparse
@@ -98,6 +98,10 @@ def on_ray(devices, actors=None, repeats=3):
     study = prepare(find_document(case(devices)))[1]
     with open_backend("ray", None) as backend:
         rows = [time_steps(study, backend, actors, steps=1) for _ in range(repeats)]
+    return median_row(rows)
+
+
+def median_row(rows):
     assert all(row["converged"] for row in rows), "the slot did not converge"
     middle = statistics.median_low(row["seconds"] for row in rows)
     return next(row for row in rows if row["seconds"] == middle)
@@ -154,7 +158,9 @@ def growth(quick):
 
 def two_actors(quick):
     devices = 1000 if quick else 100_000
-    rows = {actors: on_ray(devices, actors) for actors in (1, 2)}
+    # They take turns, so that a slow minute of the machine favours neither.
+    turns = [{n: on_ray(devices, n, repeats=1) for n in (1, 2)} for _ in range(1 if quick else 7)]
+    rows = {n: median_row([turn[n] for turn in turns]) for n in (1, 2)}
     one_s = rows[1]["seconds"]
     cells = (f"{n} | {parts(row)} | {one_s / row['seconds']:.2f}" for n, row in rows.items())
     table(f"Actors for {devices:,} devices | {PARTS_HEADER} | Speed-up", cells)

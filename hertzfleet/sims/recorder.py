@@ -123,7 +123,7 @@ class Recorder:
             part.parent.mkdir(exist_ok=True)
             rows = pa.concat_tables(self._unwritten.pop(name), promote_options="permissive")
             with replacing(part) as file:
-                pq.write_table(rows, file, use_dictionary=False)
+                pq.write_table(rows, file, use_dictionary=False, write_statistics=False)
 
     def write_checkpoint(self, steps_done: int, state: State) -> None:
         with replacing(checkpoint_path(self.folder, steps_done)) as file:
