@@ -14,6 +14,7 @@ from hertzfleet.errors import InputError, suggest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 LARGEST_SCENARIO_BYTES = 10_000_000
+QUOTED_OR_COMMENT = r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*"""
 
 ScenarioLike = str | PathLike[str] | Mapping[str, Any]
 
@@ -96,12 +97,18 @@ def _parse(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        return tomllib.loads(_plain_spacing(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Put text in straight quotes, write numbers with a "
             "decimal point, and write paths with / instead of \\."
         ) from None
+
+
+def _plain_spacing(text: str) -> str:
+    """Text copied from a web page has no-break spaces, which TOML allows only within quotes."""
+    lines = re.sub(r"\r\n?", "\n", text)
+    return re.sub(rf"({QUOTED_OR_COMMENT})|[^\S\n]", lambda found: found[1] or " ", lines)
 
 
 def _decode(raw: bytes, path: Path) -> str:

@@ -94,6 +94,15 @@ def test_a_scenario_saved_on_windows_reads_the_same(command, study, encoding):
     assert command("check", path) == clean
 
 
+def test_no_break_spaces_from_a_web_page_count_only_within_quotes(command, study):
+    path = study / "scenario.toml"
+    clean = command("check", path)
+    (study / "fleet.csv").rename(study / "my\xa0fleet.csv")
+    edit(path, "fleet.csv", "my fleet.csv")
+    path.write_text(path.read_text("utf-8").replace(" ", "\xa0"), "utf-8")
+    assert command("check", path) == clean
+
+
 def test_a_run_never_overwrites(command, study):
     before = sorted(study.iterdir())
     code, _, err = command("run", "ieee37", "--out", study)
