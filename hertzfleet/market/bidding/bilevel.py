@@ -125,7 +125,7 @@ class _Statement:
         cap, nodes, weight = self._problem.cap_per_kwh, self._nodes, self._weight(auction)
         room = _reachable(auction, nodes, most_kw)
         usage = room.coefficients[:, nodes]
-        if self._problem.form == "kkt" or not np.allclose(usage, usage[:, :1], rtol=0, atol=1e-9):
+        if self._problem.form == "kkt" or (np.abs(usage - usage[:, :1]) > 1e-9).any():
             prices = auction.rivals.price_per_kwh.min(initial=cap), cap
             added = kkt.add_conditions(self.program, auction, room, nodes, most_kw, prices, weight)
             return added.sale

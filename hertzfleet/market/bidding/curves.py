@@ -23,9 +23,6 @@ class _Level:
     fill: Ints  # of the interval above each mark but the last
     passed: Ints  # Q ≥ mark
 
-    def mark(self, quantity_kw: float) -> int:
-        return int(np.searchsorted(self.marks_kw, quantity_kw))
-
 
 def choose_curve(
     program: Program, scenarios: list[Steps], share: Floats, weight: float
@@ -77,18 +74,19 @@ def _add_sale(
 
     Fⱼ is the part of Q(j) between the demands Dⱼ₊₁ and Dⱼ, and yⱼ = 1 if Q(j) ≥ Dⱼ₊₁.
     """
-    fills, cleared = [np.empty(0, np.int64)], np.empty(len(levels), np.int64)
+    fills, cleared = [], np.empty(len(levels), np.int64)
     for j, level in enumerate(levels):
-        first, last = level.mark(demand_kw[j + 1]), level.mark(demand_kw[j])
+        last, first = level.marks_kw.searchsorted(demand_kw[j : j + 2])
         fills.append(level.fill[first:last])
         cleared[j] = level.passed[first]
-        program.earn(weight * prices[j], fills[-1])
+    filled = np.concatenate([np.empty(0, np.int64), *fills])
+    program.earn(weight * prices.repeat([len(fill) for fill in fills]), filled)
     rise = np.diff(prices)
     program.earn(-weight * rise * demand_kw[1:-1], cleared[:-1])
 
     total, price = program.variables(2, -np.inf, np.inf)
     quantity, top = program.variables(len(share), 0, np.inf), prices[-1] if len(prices) else 0.0
-    program.row((1, total), (-1, np.concatenate(fills)), low=0, high=0)
+    program.row((1, total), (-1, filled), low=0, high=0)
     program.equal((1, quantity), (-share, total))
     program.row((1, price), (rise, cleared[:-1]), low=top, high=top)
     return Sale(quantity, np.full(len(share), price))

@@ -32,13 +32,15 @@ class Program:
 
     def __init__(self) -> None:
         self.size = self._height = 0
-        self._columns: list[tuple[Floats, ...]] = []
-        self._gains: list[tuple[np.ndarray, ...]] = []
+        self._columns: list[Floats] = []
+        self._gains: list[tuple[np.ndarray, ...]] = [(np.empty(0), np.empty(0, np.int64))]
         self._entries: list[tuple[np.ndarray, ...]] = []
-        self._sides: list[tuple[Floats, Floats]] = []
+        self._sides: list[Floats] = []
 
     def variables(self, count: int, low: ArrayLike, high: ArrayLike, whole: bool = False) -> Ints:
-        self._columns.append(tuple(np.full(count, part, float) for part in (low, high, whole)))
+        columns = np.empty((3, count))
+        columns[0], columns[1], columns[2] = low, high, whole
+        self._columns.append(columns)
         self.size += count
         return np.arange(self.size - count, self.size)
 
@@ -46,7 +48,7 @@ class Program:
         return self.variables(count, 0, 1, whole=True)
 
     def earn(self, coefficients: ArrayLike, variables: ArrayLike) -> None:
-        self._gains.append(tuple(map(np.ravel, _paired(coefficients, variables))))
+        self._gains.append(tuple(part.ravel() for part in _paired(coefficients, variables)))
 
     def rows(self, *terms: Term, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
         """low ≤ Σ terms ≤ high. A term's first axis runs over the rows; a second is summed."""
@@ -57,36 +59,43 @@ class Program:
                 values, variables = values.repeat(count, 0), variables.repeat(count, 0)
             row = np.arange(self._height, self._height + count).repeat(values.size // count)
             self._entries.append((values.ravel(), row, variables.ravel()))
-        self._sides.append((np.full(count, low, float), np.full(count, high, float)))
-        self._height += count
+        self._add_sides(count, low, high)
 
     def row(self, *terms: Term, low: float = -np.inf, high: float = np.inf) -> None:
         """One row, which sums all the entries of each term."""
         for values, variables in (_paired(*term) for term in terms):
             self._entries.append((values, np.full(len(values), self._height), variables))
-        self._sides.append((np.array([low], float), np.array([high], float)))
-        self._height += 1
+        self._add_sides(1, low, high)
+
+    def _add_sides(self, count: int, low: ArrayLike, high: ArrayLike) -> None:
+        sides = np.empty((2, count))
+        sides[0], sides[1] = low, high
+        self._sides.append(sides)
+        self._height += count
 
     def equal(self, *terms: Term, to: ArrayLike = 0.0) -> None:
         self.rows(*terms, low=to, high=to)
 
     def load(self) -> tuple[highspy.Highs, Ints]:
         """The relaxation, negated to a minimisation, and the variables that must be whole."""
-        low, high, whole = map(np.concatenate, zip(*self._columns, strict=True))
+        low, high, whole = np.hstack(self._columns)
         values, row, column = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = sparse.csc_array((values, (row, column)), (self._height, self.size), dtype=float)
         matrix.eliminate_zeros()
-        cost = np.zeros(self.size)
-        for gain, variables in self._gains:
-            np.subtract.at(cost, variables, gain)
-        row_low, row_high = map(np.concatenate, zip(*self._sides, strict=True))
+        gains, earners = map(np.concatenate, zip(*self._gains, strict=True))
+        cost = 0.0 - np.bincount(earners, gains, self.size)
+        row_low, row_high = np.hstack(self._sides)
         return highs.load(cost, (low, high), matrix, (row_low, row_high)), np.flatnonzero(whole)
 
 
 def _paired(coefficients: ArrayLike, variables: ArrayLike) -> tuple[Floats, Ints]:
     """Both in one shape. Adding zeros is several times quicker than `np.broadcast_arrays`."""
-    values = np.array(coefficients, float, ndmin=1) + np.zeros(np.shape(variables))
-    return values, np.zeros(values.shape, np.int64) + np.asarray(variables)
+    values, indices = np.array(coefficients, float, ndmin=1), np.array(variables, np.int64, ndmin=1)
+    if values.shape != indices.shape:
+        values = values + np.zeros(indices.shape)
+    if values.shape != indices.shape:
+        indices = indices + np.zeros(values.shape, np.int64)
+    return values, indices
 
 
 @dataclass(frozen=True)

@@ -48,11 +48,10 @@ class _Tangent(NamedTuple):
 
 def merit_steps(auction: Auction, most_kw: float, cap_per_kwh: float) -> Steps:
     """Each kW sold displaces the dearest kW that the market would buy otherwise."""
-    prices, level = np.unique(
-        np.append(auction.rivals.price_per_kwh, cap_per_kwh), return_inverse=True
-    )
-    supply_kw = np.bincount(level, np.append(auction.rivals.quantity_kw, 0.0)).cumsum()
-    ends_kw = auction.requirement_kw - np.append(0.0, supply_kw[:-1])
+    rivals = auction.rivals
+    order = rivals.price_per_kwh.argsort(kind="stable")
+    prices = np.concatenate([rivals.price_per_kwh[order], [cap_per_kwh]])
+    ends_kw = auction.requirement_kw - np.concatenate([[0.0], rivals.quantity_kw[order].cumsum()])
     return _tidy(ends_kw[::-1].clip(0, most_kw), prices[::-1])
 
 
@@ -97,10 +96,10 @@ def nodal_steps(auction: Auction, room: Room, node: int, most_kw: float, cap: fl
 
 def _tidy(ends_kw: Floats, prices: Floats) -> Steps:
     """Drop steps without width, and join neighbours of one price."""
-    is_wide = np.diff(ends_kw, prepend=0.0) > NOISE_KW
+    is_wide = ends_kw - np.concatenate([[0.0], ends_kw[:-1]]) > NOISE_KW
     ends_kw, prices = ends_kw[is_wide], prices[is_wide]
-    is_last = np.diff(prices, append=-np.inf) < 0
-    return Steps(np.append(0.0, ends_kw[is_last]), prices[is_last])
+    is_last = np.concatenate([prices[1:], [-np.inf]]) < prices
+    return Steps(np.concatenate([[0.0], ends_kw[is_last]]), prices[is_last])
 
 
 def choose_step(program: Program, steps: Steps, most_kw: Floats, weight: float) -> Sale:
