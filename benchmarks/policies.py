@@ -106,7 +106,7 @@ def compare(scenario: dict[str, Any], others: list[str], scratch: Path) -> Itera
     for row in rows:
         closed = (worst_hz_h - row["excess_hz_h"]) / (worst_hz_h - best_hz_h or np.nan)
         yield (
-            f"| `{row['operator.policy']}` | {row['excess_hz_h']:.3f} | {closed:.0%} "
+            f"| `{row['operator.policy']}` | {row['excess_hz_h']:.3f} | {closed:z.0%} "
             f"| {row['excess_rate']:.1%} | {1e3 * row['mean_abs_residual_hz']:.1f} "
             f"| {row['total_cost']:,.0f} | {'yes' if row['converged'] else 'no'} |"
         )

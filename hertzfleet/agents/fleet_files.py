@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hertzfleet.network.feeder import Feeder
 
 _REQUIRED = ("id", "capacity_kwh", "soc_initial", "disruption_cost_per_kw2h")
+THROUGHPUT_UNUSED = "throughput_cost_per_kwh counts only in the multi-service study."
 _DEFAULTS = {
     "soc_min": 0.0,
     "soc_max": 1.0,
@@ -186,7 +187,7 @@ def _notes(rows: Rows, has_network: bool) -> tuple[str, ...]:
     if rows.has("bus") and not has_network:
         notes.append(f"There is no [network], so the bus column of {name} is ignored.")
     if rows.has("throughput_cost_per_kwh"):
-        notes.append(f"{name}: throughput_cost_per_kwh counts only in the multi-service study.")
+        notes.append(f"{name}: {THROUGHPUT_UNUSED}")
     assumed = [
         f"{column} = {value:g}" for column, value in _DEFAULTS.items() if not rows.has(column)
     ]

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from hertzfleet.agents.fleet import Fleet
-from hertzfleet.agents.fleet_files import load_fleet
+from hertzfleet.agents.fleet_files import THROUGHPUT_UNUSED, load_fleet
 from hertzfleet.arrays import Floats
 from hertzfleet.errors import Faults, InputError, suggest
 from hertzfleet.market.services.activation import PAPER_MEAN, PAPER_STD, Activation
@@ -38,7 +38,7 @@ def read_inputs(scenario: MultiserviceScenario) -> Inputs:
     wind_kw, learnt, replayed = np.zeros(time.slots), None, None
     with faults.collect():
         fleet = load_fleet(scenario.fleet, time, scenario.seed, feeder=None)
-        notes += fleet.notes
+        notes += [note for note in fleet.notes if THROUGHPUT_UNUSED not in note]
         _check_fleet(scenario, fleet, faults)
     with faults.collect():
         load_kw = series.forecast_kw("load", scenario.load, time, notes)
