@@ -42,27 +42,36 @@ def follow_levels(
             begin, end = np.uint64(first), np.uint64(min(first + BLOCK, node_edges[node + 1]))
             step = 0
             while step < steps:
-                # Memory sets the pace, so two steps between the same rungs share one pass.
-                rung = rungs[node, step]
-                last = step + int(step + 1 < steps and rungs[node, step + 1] == rung)
-                share, last_share = levels[node, step] - rung, levels[node, last] - rung
-                is_pair, drawn, last_drawn = float(last - step), 0, 0
+                rung, last = rungs[node, step], step
+                while last + 1 < steps and rungs[node, last + 1] == rung:
+                    last += 1
+                shares = levels[node, step : last + 1] - rung
+                below_kw, above_kw = rungs_kw[rung, begin:end], rungs_kw[rung + 1, begin:end]
+                _count_quanta(below_kw, above_kw, shares, offset, quanta[node, step : last + 1])
+                step = last + 1
+                # No power changes sign between two rungs, so these steps' energies add up, and
+                # the energy can turn only after them.
+                count, climbed = len(shares), shares.sum()
                 for i in range(begin, end):
                     below, rise = rungs_kw[rung, i], rungs_kw[rung + 1, i] - rungs_kw[rung, i]
-                    power, last_power = below + share * rise, below + last_share * rise
-                    both = power + is_pair * last_power
-                    now_kwh[i] += min(both * charging[i], both * discharging[i])
-                    drawn += _bits(power + offset) - _bits(offset)
-                    last_drawn += _bits(last_power + offset) - _bits(offset)
-                quanta[node, step] += drawn
-                quanta[node, last] += (last - step) * last_drawn
-                step = last + 1
-                # No power changes sign between two rungs, so energy turns only as the rung does.
-                if step == steps or rungs[node, step] != rung:
-                    for i in range(begin, end):
-                        lowest_kwh[i] = min(lowest_kwh[i], now_kwh[i])
-                        highest_kwh[i] = max(highest_kwh[i], now_kwh[i])
+                    summed = count * below + climbed * rise
+                    now_kwh[i] += min(summed * charging[i], summed * discharging[i])
+                    lowest_kwh[i] = min(lowest_kwh[i], now_kwh[i])
+                    highest_kwh[i] = max(highest_kwh[i], now_kwh[i])
     return quanta / tally.per_unit
+
+
+@njit(cache=True)
+def _count_quanta(
+    below_kw: Floats, above_kw: Floats, shares: Floats, offset: float, quanta: Ints
+) -> None:
+    """Add the devices' power at each share of the way from one rung to the next."""
+    for step in range(len(shares)):
+        share, drawn = shares[step], 0
+        for i in range(len(below_kw)):
+            power = below_kw[i] + share * (above_kw[i] - below_kw[i])
+            drawn += _bits(power + offset) - _bits(offset)
+        quanta[step] += drawn
 
 
 @njit(inline="always")
