@@ -18,7 +18,7 @@ from hertzfleet.sims.market.planning import open_stage
 from hertzfleet.sims.study import prepare
 
 GAP = 0.01
-# (hours, scenarios); the paper has (24, 20). The KKT form is dropped once it runs out of time.
+# (hours, scenarios); the paper has (24, 20). The table ends where a form runs out of time.
 SIZES = [(6, 2), (12, 3), (24, 5), (24, 10), (24, 20), (24, 30), (24, 40), (24, 50), (24, 60)]
 # The load alone fills these lines, so the three rivals behind them cannot absorb at all.
 FEEDERS = {"No limit binds": {}, "Congested": {"702-713": 500, "711-741": 40}}
@@ -59,10 +59,9 @@ def forms_on(limits_kva, sizes, time_limit_s):
     """Each time covers finding the steps, stating the MILP and solving it to a gap of 1%."""
     print("| Hours | Scenarios | Form | Binaries | Revenue | Gap | Seconds | Times the steps' |")
     print("|---|---|---|---|---|---|---|---|")
-    running = ["steps", "kkt"]
     for hours, scenarios in sizes:
         seconds = {}
-        for form in list(running):
+        for form in ("steps", "kkt"):
             problem, effort = (
                 problem_of(hours, scenarios, form, limits_kva),
                 Effort(GAP, time_limit_s),
@@ -70,14 +69,14 @@ def forms_on(limits_kva, sizes, time_limit_s):
             solved, seconds[form] = timed(lambda p=problem, e=effort: best_bids(p, e).solved)
             gap = relative_gap(solved.objective, solved.bound)
             ratio = f"{seconds[form] / seconds['steps']:.1f}"
-            if solved.is_timed_out and form == "kkt":
-                running.remove(form)
             print(
                 f"| {hours} | {scenarios} | {form} | {solved.binaries:,} | {solved.objective:.2f} "
                 f"| {f'{gap:.2%}' if solved.values is not None else 'no bids'} "
                 f"| {seconds[form]:.2f} | {'out of time' if solved.is_timed_out else ratio} |",
                 flush=True,
             )
+            if solved.is_timed_out:
+                return
 
 
 def run_seconds(scenario, **overrides):
