@@ -83,7 +83,7 @@ class Program:
         matrix = sparse.csc_array((values, (row, column)), (self._height, self.size), dtype=float)
         matrix.eliminate_zeros()
         gains, earners = map(np.concatenate, zip(*self._gains, strict=True))
-        cost = 0.0 - np.bincount(earners, gains, self.size)
+        cost = np.bincount(earners, -gains, self.size).astype(float)
         row_low, row_high = np.hstack(self._sides)
         return highs.load(cost, (low, high), matrix, (row_low, row_high)), np.flatnonzero(whole)
 
