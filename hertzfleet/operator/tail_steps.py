@@ -108,7 +108,10 @@ def _factorise(system: System, slacks: Floats, duals: Floats) -> bool:
 
 @compiled
 def _cholesky(matrix: Floats) -> bool:
-    """Overwrite the lower triangle with its factor. False if the matrix is not definite."""
+    """Overwrite the lower triangle with its factor. False if the matrix is not definite.
+
+    Numba's own raises instead, and `box_qp`'s goes on with a tiny pivot.
+    """
     for column in range(len(matrix)):
         known = matrix[column, :column]
         pivot = matrix[column, column] - _dot(known, known)

@@ -48,7 +48,7 @@ class _Tangent(NamedTuple):
 
 def merit_steps(auction: Auction, most_kw: float, cap_per_kwh: float) -> Steps:
     """Each kW sold displaces the dearest kW that the market would buy otherwise."""
-    rivals = auction.rivals
+    rivals = auction.rivals  # none asks more than the cap, so the shortfall comes last
     order = rivals.price_per_kwh.argsort(kind="stable")
     prices = np.concatenate([rivals.price_per_kwh[order], [cap_per_kwh]])
     ends_kw = auction.requirement_kw - np.concatenate([[0.0], rivals.quantity_kw[order].cumsum()])
